@@ -21,7 +21,7 @@ from ray._private.node import Node
 from ray._private.services import canonicalize_bootstrap_address
 from ray.exceptions import AuthenticationError
 
-from ats_ray._errors import InputError, RunError
+from ats_ray._base.errors import InputError, RunError
 
 ANSWER_SECONDS = 8  # for a cluster to show that it is there
 _FEW_CORES, _PRESTARTS = 4, ("enable_worker_prestart", "prestart_worker_first_driver")

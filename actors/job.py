@@ -6,6 +6,7 @@ Its order is a file in the working directory, so no text of the user's goes thro
 import base64
 import io
 import json
+import runpy
 import sys
 import zipfile
 from contextlib import redirect_stdout
@@ -33,12 +34,10 @@ def _run(arguments: list[str]) -> None:
         sys.exit(f"Error: Version mismatch: the cluster has Python {sys.version.split()[0]}; use 3.11 or later there.")
     if missing := [name for name in _NEEDED if find_spec(name) is None]:
         sys.exit(f"Error: The cluster lacks {', '.join(missing)}; install ats-ray's dependencies on every node.")
-    from ats_ray import _cli
-
     sys.argv, printed = ["ats-ray", *arguments], io.StringIO()
     try:
         with redirect_stdout(printed):
-            _cli.main()
+            runpy.run_module("ats_ray", run_name="__main__")
     finally:
         if printed.getvalue():
             print(f"\n{RESULT_MARK}{printed.getvalue().splitlines()[-1]}")

@@ -8,14 +8,13 @@ import numpy as np
 import ray
 from torch import nn
 
-from ats_ray._errors import InputError, RunError, unknown
-from ats_ray._sampler.models import frozen_copy
-from ats_ray._sampler.sampler import Sampler
-from ats_ray._sampler.scores import nothing_asked
+from ats_ray._base.errors import InputError, RunError, unknown
+from ats_ray._base.torch_state import use_one_thread
+from ats_ray._base.values import as_array
+from ats_ray._plugin.models import frozen_copy
+from ats_ray._plugin.scores import nothing_asked
 from ats_ray._storage.code import pack, unpack
-from ats_ray._training.crew import CrewLost
-from ats_ray._training.plan import use_one_thread
-from ats_ray._values import as_array
+from ats_ray._training.worker_group import WorkerLost
 from ats_ray.actors.cluster import connected
 from ats_ray.actors.failures import fetch
 
@@ -24,10 +23,10 @@ NAMESPACE = "ats-ray-samplers"
 
 class SamplerActor:
     def __init__(self, packed: bytes) -> None:
-        """`packed` holds a target, a Sampler's keywords and its state."""
+        """`packed` holds what makes the Sampler, and its state."""
         use_one_thread()
-        target, settings, state = unpack(packed)
-        self._sampler = Sampler(target, **settings)
+        make, state = unpack(packed)
+        self._sampler = make()
         self._sampler._adopt(state, "The shared sampler")
 
     def read(self, name: str) -> Any:
@@ -48,9 +47,7 @@ class SamplerActor:
 class NamedSampler:
     """`ask`, `tell` and `step` as on a Sampler. Arrays come through the object store, and so are read-only."""
 
-    def __init__(
-        self, name: str, address: str | None, contents: tuple[Any, dict[str, Any], bytes] | None = None
-    ) -> None:
+    def __init__(self, name: str, address: str | None, contents: tuple[Any, bytes] | None = None) -> None:
         if not (isinstance(name, str) and name):
             raise InputError(f"name is {name!r}; give some text.")
         self.name = name
@@ -109,7 +106,7 @@ class NamedSampler:
     def _call(self, method: str, *arguments: Any) -> Any:
         try:
             return fetch(getattr(self._actor, method).remote(*arguments))
-        except CrewLost as error:
+        except WorkerLost as error:
             raise RunError(f"The sampler {self.name!r} was deleted or its node died; share it again.") from error
 
 

@@ -7,7 +7,7 @@ import ray
 from ray._private.state import state
 from ray.experimental.internal_kv import internal_kv_get_gcs_client
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 
 
 class Placement(NamedTuple):

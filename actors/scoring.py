@@ -7,23 +7,23 @@ from typing import Any
 import ray
 from torch import nn
 
-from ats_ray._errors import RunError
+from ats_ray._base.errors import RunError
 from ats_ray._networks.base import UserNetwork
-from ats_ray._sampler.state import State
+from ats_ray._plugin.state import State
 from ats_ray._sampling.parts import Scheme
 from ats_ray._storage.code import pack, unpack
-from ats_ray._training.crew import CrewLost
+from ats_ray._training.worker_group import WorkerLost
 from ats_ray.actors.cluster import connected
 from ats_ray.actors.failures import fetch
 from ats_ray.actors.placement import place
-from ats_ray.actors.shards import RemotePoints, Shards
+from ats_ray.actors.shards import RemotePoints, ShardPool
 
 _ATTEMPTS = 3
 
 
-class ScoringTeam:
+class ScoringShards:
     def __init__(self, scheme: Scheme, count: int) -> None:
-        self.shards, self._count = Shards(scheme, UserNetwork(nn.Identity()), count), count
+        self.shards, self._count = ShardPool(scheme, UserNetwork(nn.Identity()), count), count
         self._install = pack(_install)
 
     def step(self, state: State, model: nn.Module) -> State:
@@ -33,7 +33,7 @@ class ScoringTeam:
             try:
                 fetch([actor.run.remote(self._install, None, module) for actor, _ in self.shards.shares()])
                 return State.of(state.round + 1, fetch(self.shards.sample(state.round + 1, points, None).pieces))
-            except CrewLost as error:
+            except WorkerLost as error:
                 lost = error
                 self.shards.drop_dead()
                 self.shards.resize(self._count)
@@ -41,14 +41,14 @@ class ScoringTeam:
 
 
 @contextmanager
-def scoring_team(scheme: Scheme, count: int, address: str | None) -> Iterator[ScoringTeam]:
+def scoring_shards(scheme: Scheme, count: int, address: str | None) -> Iterator[ScoringShards]:
     with connected(address, count):
-        team = ScoringTeam(scheme, place(count, scheme.blocks, "cpu", 0.0, learner=False).shards)
+        pool = ScoringShards(scheme, place(count, scheme.blocks, "cpu", 0.0, learner=False).shards)
         try:
-            yield team
+            yield pool
         finally:
             if ray.is_initialized():
-                team.shards.resize(0)
+                pool.shards.resize(0)
 
 
 def _install(network: Any, module: bytes) -> None:

@@ -12,8 +12,8 @@ import ray
 from ray.exceptions import RayActorError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ats_ray._errors import InputError, RunError
-from ats_ray._service.settings import Limits, is_loopback, token_digest
+from ats_ray._base.errors import InputError, RunError
+from ats_ray._service.limits import Limits, is_loopback, token_digest
 from ats_ray._service.store import Store, read_records
 from ats_ray._service.wire import Refusal
 from ats_ray._storage.files import Files
@@ -65,12 +65,12 @@ def _deployment(store_name: str, limits: Limits, digest: str | None) -> Any:
 
     def application() -> Any:
         """Runs in each replica, so only replicas import torch."""
+        from ats_ray._base.torch_state import use_one_thread
         from ats_ray._service.app import build_app
-        from ats_ray._service.desk import Desk
-        from ats_ray._training.plan import use_one_thread
+        from ats_ray._service.handlers import Handlers
 
         use_one_thread()
-        return build_app(Desk(partial(_call, ray.get_actor(store_name, _NAMESPACE)), limits), limits, digest)
+        return build_app(Handlers(partial(_call, ray.get_actor(store_name, _NAMESPACE)), limits), limits, digest)
 
     return serve.deployment(
         serve.ingress(application)(),

@@ -1,4 +1,4 @@
-"""A team of shard actors, and the calls that make up one round of sampling."""
+"""A pool of shard actors, and the calls that make up one round of sampling."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from ray.exceptions import RayError
 from ats_ray._networks.base import Network
 from ats_ray._sampling.parts import Scheme
 from ats_ray._storage.code import pack
-from ats_ray.actors.workers import ShardActor
+from ats_ray.actors.actor_classes import ShardActor
 
 _PING_SECONDS = 600  # an answer waits behind the rounds that are already queued, which can be long
 
@@ -24,7 +24,7 @@ class RemotePoints(NamedTuple):
         return cls([piece for piece, _ in pairs], [extent for _, extent in pairs])
 
 
-class Shards:
+class ShardPool:
     def __init__(self, scheme: Scheme, network: Network, count: int, gpus: float = 0.0) -> None:
         self.scheme, self.actors = scheme, list[Any]()
         self._packed, self._gpus = ray.put(pack((scheme, network))), gpus
@@ -33,10 +33,10 @@ class Shards:
     def resize(self, count: int) -> None:
         while len(self.actors) > count:
             ray.kill(self.actors.pop())
-        self.actors += self.hire(count - len(self.actors))
+        self.actors += self.create_actors(count - len(self.actors))
 
-    def hire(self, count: int) -> list[Any]:
-        """New actors, not yet in the team."""
+    def create_actors(self, count: int) -> list[Any]:
+        """New actors, not yet in the pool."""
         kind = ray.remote(ShardActor).options(num_cpus=1, num_gpus=self._gpus, scheduling_strategy="SPREAD")
         return [kind.remote(self._packed) for _ in range(count)]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import ats_ray
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 from ats_ray.actors.job import ORDER
 
 _MOST_BYTES = 95 << 20  # the dashboard refuses a request of 100 MiB

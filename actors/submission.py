@@ -20,7 +20,7 @@ import requests
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
-from ats_ray._errors import InputError, RunError
+from ats_ray._base.errors import InputError, RunError
 from ats_ray._storage.files import Files, without_secrets
 from ats_ray.actors.cluster import ANSWER_SECONDS, token_refused
 from ats_ray.actors.job import FOLDER_MARK, RESULT_MARK

@@ -7,15 +7,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ats_ray._api.sampler import Sampler, attach
+    from ats_ray._api.solution import Solution, load
+    from ats_ray._api.solve import resume, solve
+    from ats_ray._base.errors import AccuracyWarning, InputError, RunError
+    from ats_ray._checks.result import Verification
     from ats_ray._equations.definitions import Dirichlet, Elliptic, Neumann, Parabolic
     from ats_ray._equations.domains import Ball, Box, Domain, Sector
-    from ats_ray._errors import AccuracyWarning, InputError, RunError
     from ats_ray._problems import problem
-    from ats_ray._sampler.sampler import Sampler, attach
     from ats_ray._service.client import connect
-    from ats_ray._solution import Solution, load
-    from ats_ray._solve import resume, solve
-    from ats_ray._verify.result import Verification
 
 __all__ = [
     "AccuracyWarning",
@@ -43,13 +43,13 @@ __all__ = [
 _HOMES = {
     "_equations.definitions": ("Dirichlet", "Elliptic", "Neumann", "Parabolic"),
     "_equations.domains": ("Ball", "Box", "Domain", "Sector"),
-    "_errors": ("AccuracyWarning", "InputError", "RunError"),
+    "_base.errors": ("AccuracyWarning", "InputError", "RunError"),
     "_problems": ("problem",),
-    "_sampler.sampler": ("Sampler", "attach"),
+    "_api.sampler": ("Sampler", "attach"),
     "_service.client": ("connect",),
-    "_solution": ("Solution", "load"),
-    "_solve": ("resume", "solve"),
-    "_verify.result": ("Verification",),
+    "_api.solution": ("Solution", "load"),
+    "_api.solve": ("resume", "solve"),
+    "_checks.result": ("Verification",),
 }
 
 

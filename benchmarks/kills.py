@@ -18,7 +18,13 @@ from common import print_table
 from private_cluster import Cluster, kill_actor, kill_node_of, living, private_cluster
 from safetensors.numpy import load_file
 
-VICTIMS = {"shard": "ShardActor", "learner": "LearnerActor", "scribe": "Scribe", "node": "ShardActor", "driver": None}
+VICTIMS = {
+    "shard": "ShardActor",
+    "learner": "LearnerActor",
+    "checkpointer": "Checkpointer",
+    "node": "ShardActor",
+    "driver": None,
+}
 
 
 def command(*arguments: object) -> subprocess.Popen:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from common import RESULTS, Results, Row, print_table
 
 import ats_ray as ats
-from ats_ray._run_file import read_request
+from ats_ray._cli.run_file import read_request
 
 JOBS = Path(__file__).parent.parent / "jobs" / "paper"
 PAPER_STEPS = 20_000

@@ -23,9 +23,9 @@ import torch
 from common import Results, median, print_table, scratch_folder
 
 import ats_ray as ats
-from ats_ray._accuracy import TestSet
+from ats_ray._base.torch_state import use_one_thread
+from ats_ray._checks.exact import TestSet
 from ats_ray._equations.operator import Operator
-from ats_ray._training.plan import use_one_thread
 
 Trace = Iterator[tuple[float, float]]  # seconds and error
 

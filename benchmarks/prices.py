@@ -8,10 +8,10 @@ import torch
 from common import Results, Row, median, print_table, run_command, scratch_folder
 
 import ats_ray as ats
-from ats_ray._accuracy import exact_values
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.exact import exact_values
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.paths import Stepper
-from ats_ray._noise import Noise, Stream
+from ats_ray._equations.stepper import Stepper
 
 CHOI = {"dim": 4, "volatility": 0.4, "correlation": 0.5, "rate": 0, "maturity": 5}
 # name: (problem, parameters, reference value). docs/checking.md gives each reference's source.

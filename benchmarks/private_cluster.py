@@ -35,7 +35,7 @@ def private_cluster(*worker_cpus: int) -> Iterator[Cluster]:
 
 
 def living(kind: str) -> list[dict[str, Any]]:
-    """Ray's records of the living actors of a class: ShardActor, LearnerActor or Scribe."""
+    """Ray's records of the living actors of a class: ShardActor, LearnerActor or Checkpointer."""
     return [actor for actor in actors(actor_state_name="ALIVE").values() if actor["ActorClassName"] == kind]
 
 

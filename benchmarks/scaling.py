@@ -17,20 +17,21 @@ import ray
 from common import print_table
 
 import ats_ray as ats
+from ats_ray._base.settings import Options
+from ats_ray._base.torch_state import use_one_thread
 from ats_ray._networks.weights import get_weights
+from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.parts import BLOCK
-from ats_ray._settings import Options
 from ats_ray._training.learner import Learner
-from ats_ray._training.plan import Plan, draw_up, use_one_thread
 from ats_ray.actors.cluster import connected
-from ats_ray.actors.shards import RemotePoints, Shards
+from ats_ray.actors.shards import RemotePoints, ShardPool
 
 CANDIDATES, LARGE = 10, 1_000_000
 LINK_BYTES_A_SECOND = 10e9 / 8  # assumed, for the projection only
 
 
 def plan_for(dim: int, **options: Any) -> Plan:
-    return draw_up(ats.problem("black-scholes", dim=dim), Options(**options))
+    return make_plan(ats.problem("black-scholes", dim=dim), Options(**options))
 
 
 def median_seconds(work: Callable[[int], Any], repeats: int) -> float:
@@ -44,19 +45,19 @@ def median_seconds(work: Callable[[int], Any], repeats: int) -> float:
 
 
 def round_seconds(plan: Plan, counts: list[int], repeats: int) -> tuple[dict[int, float], RemotePoints, float]:
-    """For each number of shards; the last point set; and the driver's time to send the largest team's calls."""
-    team, weights = Shards(plan.scheme, plan.network, max(counts)), ray.put(get_weights(plan.network))
-    points, everyone, times, sending = team.start(weights), team.actors, {count: [] for count in counts}, []
+    """For each number of shards; the last point set; and the driver's time to send the largest pool's calls."""
+    pool, weights = ShardPool(plan.scheme, plan.network, max(counts)), ray.put(get_weights(plan.network))
+    points, everyone, times, sending = pool.start(weights), pool.actors, {count: [] for count in counts}, []
     ray.get(points.extents)
     for round_ in range(1, repeats + 2):  # the counts take turns, so that all meet the same machine
         for count in sorted(counts):
-            team.actors, began, calling = everyone[:count], time.perf_counter(), time.thread_time()
-            points = team.sample(round_, points, weights)
+            pool.actors, began, calling = everyone[:count], time.perf_counter(), time.thread_time()
+            points = pool.sample(round_, points, weights)
             calling = time.thread_time() - calling
             ray.get(points.extents)
             times[count].append(time.perf_counter() - began)
         sending.append(calling)
-    team.resize(0)
+    pool.resize(0)
     return {count: statistics.median(each[1:]) for count, each in times.items()}, points, statistics.median(sending[1:])
 
 

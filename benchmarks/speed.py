@@ -12,14 +12,15 @@ from common import Results, median, print_table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ats_ray as ats
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.settings import Options
+from ats_ray._base.torch_state import use_one_thread
 from ats_ray._networks.base import Network
 from ats_ray._networks.weights import get_weights
-from ats_ray._noise import Noise, Stream
+from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.indicators import ResidualSize
-from ats_ray._settings import Options
 from ats_ray._training.learner import Learner
-from ats_ray._training.plan import Plan, draw_up, use_one_thread
-from ats_ray._training.session import hire
+from ats_ray._training.session import start_workers
 
 _PRODUCTS = ("mm", "addmm", "addmm_", "bmm", "baddbmm_", "addmv", "addmv_", "mv")
 
@@ -42,7 +43,7 @@ class Products(TorchDispatchMode):
 
 
 def plan_for(name: str, dim: int, **options: int) -> Plan:
-    return draw_up(ats.problem(name, dim=dim), Options(**options))
+    return make_plan(ats.problem(name, dim=dim), Options(**options))
 
 
 def side_by_side(one: Callable[[], Any], other: Callable[[], Any], repeats: int) -> tuple[float, float]:
@@ -99,19 +100,19 @@ def step_on_ray_against_ready_batches() -> tuple[float, float]:
     """Stretches of rounds as the loop queues them, waits included, in turn with stretches in which the shard rests
     and only the learner's own steps are timed. A shared machine's speed drifts too much to compare whole runs."""
     plan, fed, ready, rounds = plan_for("black-scholes", 100, shards=1, steps=10**6), [], [], 6
-    with hire(plan) as crew:
+    with start_workers(plan) as workers:
         weights = get_weights(plan.network)
-        points = crew.start(weights)
+        points = workers.start(weights)
         for stretch in range(20):
             reports = []
             for number in range(stretch * rounds, (stretch + 1) * rounds):
-                latest, report = crew.train(number, points)
-                points, weights = crew.sample(number + 1, points, weights), latest
+                latest, report = workers.train(number, points)
+                points, weights = workers.sample(number + 1, points, weights), latest
                 reports.append(report)
-            first, *_, last = (crew.fetch(report) for report in reports)
+            first, *_, last = (workers.fetch(report) for report in reports)
             fed.append((last.seconds - first.seconds) / (last.step - first.step))
-            crew.fetch(points.extents[0])
-            alone = [crew.fetch(crew.train(0, points)[1]).train_seconds for _ in range(rounds - 1)]
+            workers.fetch(points.extents[0])
+            alone = [workers.fetch(workers.train(0, points)[1]).train_seconds for _ in range(rounds - 1)]
             ready.append(statistics.mean(alone) / plan.settings.round_steps)
     return statistics.mean(fed), statistics.mean(ready)
 

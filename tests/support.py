@@ -11,15 +11,15 @@ from manufactured import neumann_sides as neumann_sides
 from manufactured import nonlinear_drift
 
 import ats_ray as ats
-from ats_ray._settings import Options
-from ats_ray._training.plan import draw_up
+from ats_ray._base.settings import Options
+from ats_ray._planning.plan import make_plan
 
 ROOT = Path(__file__).parent.parent
 manufactured = nonlinear_drift
 
 
-def make_plan(equation, module=None, **options):
-    return draw_up(equation, Options(**options), module)
+def plan_for(equation, module=None, **options):
+    return make_plan(equation, Options(**options), module)
 
 
 def perturbed(network, size=0.1):

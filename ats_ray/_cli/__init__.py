@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from ats_ray._errors import InputError, RunError
+from ats_ray._base.errors import InputError, RunError
 
 app = typer.Typer(
     help="Solve high-dimensional PDEs with neural networks and adaptive trajectories sampling.",

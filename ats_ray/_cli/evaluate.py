@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from ats_ray._base.errors import InputError
 from ats_ray._cli.flags import RunDir
-from ats_ray._errors import InputError
 from ats_ray._tables.destination import whole_file, whole_standard_output
 
 
@@ -29,10 +29,10 @@ def evaluate(
     if suffix not in WRITERS or "://" in (out or ""):
         raise InputError(f"Cannot write {out}; give a local file whose name ends in one of {', '.join(WRITERS)}.")
 
-    from ats_ray._solution import load
+    from ats_ray._api.solution import load
+    from ats_ray._base.torch_state import own_process_state
+    from ats_ray._cli.evaluated_rows import evaluated
     from ats_ray._storage.folder import HISTORY
-    from ats_ray._tables.evaluation import evaluated
-    from ats_ray._training.session import own_process_state
 
     folder = Path(run_dir.removeprefix("file://")).expanduser()
     inputs = [source, folder / HISTORY, *folder.glob("points/*")]

@@ -7,8 +7,8 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from ats_ray._errors import InputError
-from ats_ray._settings import Options
+from ats_ray._base.errors import InputError
+from ats_ray._base.settings import Options
 
 Command = TypeVar("Command", bound=Callable[..., None])
 

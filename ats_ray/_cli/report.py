@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 from ats_ray._tables.destination import whole_file
 
 _MOST_RUNS = 20

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from typing import Any
 
+from ats_ray._base.errors import RunError, Stopped
+from ats_ray._base.settings import MAY_CHANGE_ON_RESUME, parse_options
 from ats_ray._cli.flags import AsJson, Out, Parameters, Problem, RunDir, parse_parameters, with_settings
-from ats_ray._errors import RunError, Stopped
-from ats_ray._run_file import read_request
-from ats_ray._settings import MAY_CHANGE_ON_RESUME, parse_options
+from ats_ray._cli.run_file import read_request
 
 _FIGURES = {"value": "u(0, x0)  {:.8g}", "value_error": "its error {:.2e}", "relative_error": "RE        {:.2e}"}
 
@@ -45,8 +45,8 @@ def run(
     began, request = time.monotonic(), read_request(problem, parse_parameters(parameters), settings, out)
 
     def solve() -> Any:
+        from ats_ray._api.runs import start_run
         from ats_ray._problems.sources import find_equation
-        from ats_ray._solve import start_run
 
         return start_run(
             find_equation(request.problem, request.parameters), request.options, request.out, None, True, began
@@ -61,7 +61,7 @@ def resume(run_dir: RunDir, as_json: AsJson = False, **settings: Any) -> None:
     began, options = time.monotonic(), parse_options(settings)
 
     def solve() -> Any:
-        from ats_ray._solve import continue_run
+        from ats_ray._api.runs import continue_run
         from ats_ray._storage.folder import RunFolder
 
         return continue_run(RunFolder(run_dir), None, options, True, began)

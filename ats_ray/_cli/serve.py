@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ats_ray._errors import InputError
-from ats_ray._service.settings import Limits
+from ats_ray._base.errors import InputError
+from ats_ray._service.limits import Limits
 
 _DEFAULTS = Limits()
 

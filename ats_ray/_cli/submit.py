@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ats_ray._base.errors import InputError, RunError
+from ats_ray._base.settings import MAY_CHANGE_ON_RESUME, Options, parse_options
 from ats_ray._cli.flags import AsJson, Parameters, Problem, parse_parameters, with_settings
 from ats_ray._cli.run import describe_result
-from ats_ray._errors import InputError, RunError
-from ats_ray._run_file import read_request
-from ats_ray._settings import MAY_CHANGE_ON_RESUME, Options, parse_options
+from ats_ray._cli.run_file import read_request
 
 if TYPE_CHECKING:
     from ats_ray.actors.submission import Jobs

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
+from ats_ray._base.errors import InputError
 from ats_ray._cli.flags import AsJson, RunDir
-from ats_ray._errors import InputError
 
 
 def verify(
@@ -24,7 +24,7 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Estimate a solution's error, with no exact solution."""
-    from ats_ray._solution import load
+    from ats_ray._api.solution import load
 
     points = [_point(text) for text in at or []]
     with redirect_stdout(sys.stderr):

@@ -1,0 +1,1 @@
+"""Equations, domains and their paths."""

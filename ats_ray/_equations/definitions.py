@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ats_ray._base.errors import InputError
+from ats_ray._base.values import as_positive, as_vector
 from ats_ray._equations.diffusion import correlation_factor
 from ats_ray._equations.domains import Domain, check_domain
-from ats_ray._errors import InputError
-from ats_ray._values import as_positive, as_vector
 
 Function = Callable[..., Any]
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ats_ray._errors import InputError
-from ats_ray._values import as_array
+from ats_ray._base.errors import InputError
+from ats_ray._base.values import as_array
 
 _ROUNDING = 1e-6
 

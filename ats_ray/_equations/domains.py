@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ats_ray._errors import InputError
-from ats_ray._values import as_positive, as_vector
+from ats_ray._base.errors import InputError
+from ats_ray._base.values import as_positive, as_vector
 
 _BISECTIONS = 24  # float32 has no more digits to find
 _MOST_REJECTIONS = 2_000_000

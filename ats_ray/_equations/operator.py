@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ats_ray._base.errors import InputError
+from ats_ray._base.noise import Noise, Stream
 from ats_ray._equations.checked import Checked
 from ats_ray._equations.definitions import Elliptic, Equation, Neumann, Parabolic, conditions
 from ats_ray._equations.diffusion import Sigma, correlation_factor
 from ats_ray._equations.domains import Domain
-from ats_ray._errors import InputError
-from ats_ray._noise import Noise, Stream
 
 
 class Linearised(NamedTuple):

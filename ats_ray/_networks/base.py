@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ats_ray._base.errors import InputError
 from ats_ray._equations.diffusion import Sigma
-from ats_ray._errors import InputError
+from ats_ray._equations.slopes import slope
 
 
 class Jet:
@@ -117,13 +118,6 @@ def either_side(centre: Tensor, moves: Tensor, middle: bool) -> Iterator[Tensor]
     for move in moves:
         yield centre + move
         yield centre - move
-
-
-def slope(values: Tensor, points: Tensor) -> Tensor:
-    """Each value's gradient at its own point, still differentiable."""
-    if not values.requires_grad:
-        return torch.zeros_like(points)
-    return torch.autograd.grad(values.sum(), points, create_graph=True, materialize_grads=True)[0]
 
 
 def second_derivatives(gradient: Tensor, points: Tensor, directions: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ats_ray._base.noise import Noise
 from ats_ray._networks.base import Jet, Network, either_side
 from ats_ray._networks.features import Features
 from ats_ray._networks.perceptron_jet import Layers, PerceptronAt, split_layers
-from ats_ray._noise import Noise
 
 FEW_COORDINATES = 4
 

@@ -4,19 +4,27 @@ Autograd would differentiate three times over for a residual's gradient. Here on
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ats_ray._equations.diffusion import Sigma
 from ats_ray._networks.base import Jet
-from ats_ray._networks.features import FeatureJet
-
-if TYPE_CHECKING:
-    from ats_ray._networks.perceptron import Perceptron
+from ats_ray._networks.features import FeatureJet, Features
 
 Layers = list[tuple[Tensor, Tensor]]
+
+
+class PerceptronParts(Protocol):
+    """What the derivatives need of a perceptron."""
+
+    features: Features
+    level: float
+    size: float
+    first: nn.Parameter
+    hidden: nn.Parameter
+    last: nn.Parameter
 
 
 def split_layers(*stacks: Any) -> Layers:
@@ -27,7 +35,7 @@ def split_layers(*stacks: Any) -> Layers:
 class PerceptronAt:
     """What jets at the same points share: the inputs, and views of the weights, which change only in place."""
 
-    def __init__(self, network: "Perceptron", points: Tensor, derivatives: bool) -> None:
+    def __init__(self, network: PerceptronParts, points: Tensor, derivatives: bool) -> None:
         self.network = network
         if derivatives:
             self.features = FeatureJet(network.features, points)

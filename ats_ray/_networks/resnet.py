@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ats_ray._base.noise import Noise
 from ats_ray._networks.base import AutogradJet, Jet, Network
-from ats_ray._noise import Noise
 
 
 def _swish_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ats_ray._equations.diffusion import Sigma
-from ats_ray._networks.base import either_side, second_derivatives, slope
+from ats_ray._equations.slopes import slope
+from ats_ray._networks.base import either_side, second_derivatives
 
 _TINY = 1e-30
 

@@ -8,8 +8,8 @@ from typing import Any, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
+from ats_ray._base.errors import InputError, look_up
 from ats_ray._equations.definitions import Equation
-from ats_ray._errors import InputError, look_up
 from ats_ray._problems import basket, basket_inputs, nonlinear, paper, peak
 from ats_ray._problems.parameters import plain_value, unknown_parameter
 

@@ -8,12 +8,12 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ats_ray._base.errors import InputError
+from ats_ray._base.values import as_array
 from ats_ray._equations.definitions import Parabolic
 from ats_ray._equations.diffusion import correlation_factor
 from ats_ray._equations.domains import Box
-from ats_ray._errors import InputError
 from ats_ray._problems.parameters import MOST_DIMENSIONS, Dimension, Positive
-from ats_ray._values import as_array
 
 Each = float | list[float]  # one number for all assets, or one for each
 

@@ -5,8 +5,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ats_ray._base.errors import InputError
 from ats_ray._equations.diffusion import correlation_factor
-from ats_ray._errors import InputError
 from ats_ray._problems.basket import RANGES, basket
 from ats_ray._problems.parameters import unknown_parameter
 from ats_ray._tables.assets import read_assets

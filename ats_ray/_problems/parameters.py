@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from ats_ray._errors import InputError, unknown
-from ats_ray._settings import Options
+from ats_ray._base.errors import InputError, unknown
+from ats_ray._base.settings import Options
 from ats_ray._tables.numbers import readings
 
 MOST_DIMENSIONS = 10_000

@@ -9,8 +9,8 @@ from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
+from ats_ray._base.errors import InputError, unknown
 from ats_ray._equations.definitions import Elliptic, Equation, Parabolic
-from ats_ray._errors import InputError, unknown
 from ats_ray._problems import PROBLEMS, Origin, call_with_parameters, note_origin, problem
 
 

@@ -7,11 +7,11 @@ import torch
 from matplotlib import colormaps
 from torch import Tensor
 
-from ats_ray._accuracy import exact_values
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.exact import exact_values
 from ats_ray._equations.domains import cast_rays
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.paths import Stepper
-from ats_ray._noise import Noise, Stream
+from ats_ray._equations.stepper import Stepper
 from ats_ray._report.drawing import COLOURS, INK, Chart, finish, new_figure
 from ats_ray._report.runs import Run
 

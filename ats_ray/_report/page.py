@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
+from ats_ray._base.torch_state import own_process_state
+from ats_ray._report.curves import progress_charts
 from ats_ray._report.drawing import Chart, colour, house_style, letter
 from ats_ray._report.fit import Fit
 from ats_ray._report.markup import Html, document, table, tag
 from ats_ray._report.migration import migration_chart
-from ats_ray._report.progress import progress_charts
 from ats_ray._report.runs import Interval, Run
-from ats_ray._training.session import own_process_state
 
 _MOST_INTERVALS = 20
 _UNKNOWN = "–"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ats_ray._errors import InputError
-from ats_ray._solution import Solution
+from ats_ray._api.solution import Solution
+from ats_ray._base.errors import InputError
 from ats_ray._storage.folder import VERIFY, RunFolder
 
 _SAME_VALUE = 1e-3  # of the size of u: a check evaluates the network in float32

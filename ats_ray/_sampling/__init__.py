@@ -1,0 +1,1 @@
+"""Processes, indicators and selections, and a shard's work with them."""

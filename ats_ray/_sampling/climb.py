@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ats_ray._base.noise import Noise
 from ats_ray._equations.domains import Domain, cast_rays, corners
 from ats_ray._networks.base import Network
-from ats_ray._noise import Noise
 from ats_ray._sampling.parts import Process
 
 _GROUPS = 4

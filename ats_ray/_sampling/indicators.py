@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ats_ray._base.noise import Noise
 from ats_ray._equations.diffusion import Sigma
 from ats_ray._equations.operator import Operator
-from ats_ray._methods.bellman import Bellman
-from ats_ray._methods.fbstd import euler_step, recorded_step, td_error
-from ats_ray._methods.residual import residual
-from ats_ray._methods.site import Site
+from ats_ray._losses.batch import Batch
+from ats_ray._losses.bellman import Bellman
+from ats_ray._losses.fbstd import euler_step, recorded_step, td_error
+from ats_ray._losses.residual import residual
 from ats_ray._networks.base import Network
-from ats_ray._noise import Noise
 
 _MOST_AXES = 3
 _MOST_DIRECTIONS = 2048  # carried through a network at once
@@ -93,7 +93,7 @@ class ResidualSize:
 
     def __call__(self, parents: Tensor, candidates: Tensor, network: Network, noise: Noise) -> Tensor:
         chunks = candidates.split(max(_MOST_DIRECTIONS // self.operator.sources, 1))
-        return torch.cat([residual(Site(self.operator, network, rows), None).estimates[0] for rows in chunks]).abs()
+        return torch.cat([residual(Batch(self.operator, network, rows), None).estimates[0] for rows in chunks]).abs()
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ats_ray._base.noise import Noise
 from ats_ray._networks.base import Network
-from ats_ray._noise import Noise
 
 BLOCK = 256  # walkers that share one stream of noise, and always stay in one shard
 

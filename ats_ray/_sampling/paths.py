@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ats_ray._equations.paths import Stepper
+from ats_ray._base.noise import Noise
+from ats_ray._equations.stepper import Stepper
 from ats_ray._networks.base import Network
-from ats_ray._noise import Noise
 from ats_ray._sampling.parts import Process
 
 _MOST_PULL = 1.2

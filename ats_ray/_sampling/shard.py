@@ -11,23 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.point_sets import Piece, PointSet
 from ats_ray._networks.base import Network
 from ats_ray._networks.weights import set_weights
-from ats_ray._noise import Noise, Stream
-from ats_ray._pieces import Piece, PointSet
 from ats_ray._sampling.parts import Choice, Scheme
 from ats_ray._sampling.selections import effective_size
 
 _CHUNK = 1024  # candidates scored at once: their temporaries stay in the cache
 _MOST_KEPT_BYTES = 64 << 20  # past this, candidates are drawn again from their noise and not kept
 
-Brood = tuple[Tensor, Tensor]  # a block's (n, ·) walkers and their (n, J, ·) candidates
+Families = tuple[Tensor, Tensor]  # a block's (n, ·) walkers and their (n, J, ·) candidates
 
 
 class Shard:
     def __init__(self, scheme: Scheme, network: Network, device: str = "cpu") -> None:
         self.scheme, self.network, self.device = scheme, network.to(device), device
-        self._kept: dict[tuple[int, int], Brood] = {}
+        self._kept: dict[tuple[int, int], Families] = {}
         self._seconds = 0.0
 
     @torch.no_grad()
@@ -52,7 +52,7 @@ class Shard:
         began, scheme, fitness = time.perf_counter(), self.scheme, [np.zeros((0, self.scheme.candidates), np.float32)]
         set_weights(self.network, weights)
         self._kept.clear()
-        for block, (walkers, candidates) in self.broods(blocks, round_, pieces):
+        for block, (walkers, candidates) in self.families(blocks, round_, pieces):
             scores = self._score(walkers, candidates, self._noise(Stream.SCORE, round_, block))
             fitness.append(scheme.process.fitness(candidates.cpu().numpy(), scores))
         self._seconds = time.perf_counter() - began
@@ -73,7 +73,7 @@ class Shard:
         slots = np.flatnonzero((choice.chosen >= own.start * count) & (choice.chosen < own.stop * count))
         slots = slots[np.argsort(choice.chosen[slots])]
         chosen, rows = choice.chosen[slots], np.zeros((0, 0), np.float32)
-        for block, (walkers, candidates) in self.broods(blocks, round_, pieces):
+        for block, (walkers, candidates) in self.families(blocks, round_, pieces):
             if block == blocks.start:
                 rows = np.empty((len(slots), candidates.shape[-1]), np.float32)
             first = scheme.slots(range(block, block + 1)).start * count
@@ -91,17 +91,17 @@ class Shard:
         choice = self.choose(round_, [self.propose(blocks, round_, weights, pieces)])
         return self.collect(blocks, round_, None, pieces, choice)
 
-    def broods(self, blocks: range, round_: int, pieces: Sequence[Piece]) -> Iterator[tuple[int, Brood]]:
+    def families(self, blocks: range, round_: int, pieces: Sequence[Piece]) -> Iterator[tuple[int, Families]]:
         points = PointSet(pieces, self.scheme.slots(blocks))
         for block in blocks:
-            brood = self._kept.get((round_, block))
-            if brood is None:
+            family = self._kept.get((round_, block))
+            if family is None:
                 slots, noise = self.scheme.slots(range(block, block + 1)), self._noise(Stream.SPAWN, round_, block)
                 walkers = noise.tensor(points.walkers(np.arange(slots.start, slots.stop)))
-                brood = walkers, self.scheme.process.spawn(walkers, self.scheme.candidates, self.network, noise)
-                if (len(self._kept) + 1) * brood[1].nbytes <= _MOST_KEPT_BYTES:
-                    self._kept[round_, block] = brood
-            yield block, brood
+                family = walkers, self.scheme.process.spawn(walkers, self.scheme.candidates, self.network, noise)
+                if (len(self._kept) + 1) * family[1].nbytes <= _MOST_KEPT_BYTES:
+                    self._kept[round_, block] = family
+            yield block, family
 
     def _score(self, walkers: Tensor, candidates: Tensor, noise: Noise) -> np.ndarray:
         if self.scheme.indicator is None:

@@ -11,11 +11,11 @@ from fastapi.security import HTTPBearer
 from pydantic import ValidationError
 from pydantic_core import to_json
 
-from ats_ray._errors import InputError, RunError
-from ats_ray._service.desk import Desk
+from ats_ray._base.errors import InputError, RunError
 from ats_ray._service.guard import Guard
+from ats_ray._service.handlers import Handlers
+from ats_ray._service.limits import Limits
 from ats_ray._service.schemas import Candidates, Health, Points, Problem, SamplerSpec, Scores, Summary
-from ats_ray._service.settings import Limits
 from ats_ray._service.wire import ARROW, JSON, ROUND_HEADER, Refusal, Rows, read_scores, write_candidates, write_points
 
 _BINARY = {ARROW: {"schema": {"type": "string", "format": "binary"}}}
@@ -32,7 +32,7 @@ _REFUSALS = {
 }
 
 
-def build_app(desk: Desk, limits: Limits, digest: str | None) -> FastAPI:
+def build_app(handlers: Handlers, limits: Limits, digest: str | None) -> FastAPI:
     about = "Ask for candidates, score them, and tell the scores to get the next points."
     app = FastAPI(title="ats-ray sampling service", description=about, version="1", redoc_url=None)
     app.add_middleware(Guard, digest=digest, body_bytes=limits.body_bytes)
@@ -41,31 +41,31 @@ def build_app(desk: Desk, limits: Limits, digest: str | None) -> FastAPI:
 
     @app.get("/health")
     def health() -> Health:
-        return Health(status="ok", samplers=desk.store("sweep"), limits=limits._asdict())
+        return Health(status="ok", samplers=handlers.store("sweep"), limits=limits._asdict())
 
     app.include_router(
-        _sampler_routes(desk),
+        _sampler_routes(handlers),
         dependencies=[Depends(HTTPBearer(auto_error=False))] if digest else [],  # for the page; the Guard checks
         responses={status: {"model": Problem, "description": text} for status, text in _REFUSALS.items()},
     )
     return app
 
 
-def _sampler_routes(desk: Desk) -> APIRouter:
+def _sampler_routes(handlers: Handlers) -> APIRouter:
     routes = APIRouter(prefix="/samplers")
 
     @routes.post("", status_code=201)
     def create(spec: SamplerSpec) -> Summary:
-        return desk.create(spec)
+        return handlers.create(spec)
 
     @routes.get("/{name}")
     def describe(name: str) -> Summary:
-        return desk.describe(name)
+        return handlers.describe(name)
 
     @routes.post("/{name}/ask", response_model=Candidates, responses=_ROWS)
     def ask(name: str, request: Request) -> Response:
         """This round's candidates. They are the same until a tell ends it."""
-        offer = desk.ask(name, _wants_json(request))
+        offer = handlers.ask(name, _wants_json(request))
         if _wants_json(request):
             return _json_reply(offer.round, candidates=np.concatenate(list(offer.blocks)))
         return StreamingResponse(write_candidates(offer), media_type=ARROW, headers={ROUND_HEADER: str(offer.round)})
@@ -76,17 +76,17 @@ def _sampler_routes(desk: Desk) -> APIRouter:
         body = await request.body()
 
         def work() -> Response:
-            return _reply(desk.tell(name, round_, _scores(body, request), _wants_json(request)), request)
+            return _reply(handlers.tell(name, round_, _scores(body, request), _wants_json(request)), request)
 
         return await run_in_threadpool(work)
 
     @routes.get("/{name}/points", response_model=Points, responses=_ROWS)
     def points(name: str, request: Request) -> Response:
-        return _reply(desk.points(name, _wants_json(request)), request)
+        return _reply(handlers.points(name, _wants_json(request)), request)
 
     @routes.delete("/{name}", status_code=204)
     def delete(name: str) -> None:
-        desk.delete(name)
+        handlers.delete(name)
 
     return routes
 

@@ -15,12 +15,12 @@ import requests
 import torch
 import urllib3
 
+from ats_ray._base.errors import InputError, RunError
+from ats_ray._base.values import as_count, as_positive
 from ats_ray._equations.domains import Ball, Box, Domain, Sector, check_domain
-from ats_ray._errors import InputError, RunError
-from ats_ray._sampler.scores import as_scores, nothing_asked
-from ats_ray._service.settings import is_loopback
+from ats_ray._plugin.scores import as_scores, nothing_asked
+from ats_ray._service.limits import is_loopback
 from ats_ray._service.wire import ARROW, JSON, NAME_PATTERN, Rows, read_rows, write_scores
-from ats_ray._values import as_count, as_positive
 
 _PASSING = (408, 500, 502, 503, 504)  # a full queue, or a replica that is being replaced
 _BROKEN = (OSError, EOFError, pa.ArrowInvalid, urllib3.exceptions.HTTPError)  # no reply, or one cut short

@@ -7,7 +7,7 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ats_ray._service.settings import token_digest
+from ats_ray._service.limits import token_digest
 
 _OPEN_PATHS = ("/health", "/docs", "/openapi.json")
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from ats_ray._equations.domains import Ball, Box, Domain, Sector
-from ats_ray._service.settings import Limits
+from ats_ray._service.limits import Limits
 from ats_ray._service.wire import NAME_PATTERN
 
 Vector = Annotated[list[float], Field(min_length=1, max_length=Limits().dimension, fail_fast=True)]

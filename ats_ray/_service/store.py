@@ -3,9 +3,9 @@
 import time
 from typing import NamedTuple
 
-from ats_ray._errors import InputError
-from ats_ray._sampler.state import decode
-from ats_ray._service.settings import Limits
+from ats_ray._base.errors import InputError
+from ats_ray._plugin.state import decode
+from ats_ray._service.limits import Limits
 from ats_ray._service.wire import Refusal
 from ats_ray._storage.files import Files
 

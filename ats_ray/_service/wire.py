@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ats_ray._errors import InputError
-from ats_ray._sampler.state import join_blocks
+from ats_ray._base.errors import InputError
+from ats_ray._plugin.state import join_blocks
 
 ARROW = "application/vnd.apache.arrow.stream"
 JSON = "application/json"

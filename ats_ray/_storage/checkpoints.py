@@ -15,11 +15,11 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
-from ats_ray._pieces import Piece
+from ats_ray._base.point_sets import Piece
+from ats_ray._base.values import under
 from ats_ray._storage.files import Files
 from ats_ray._storage.formats import FORMAT_VERSION, require_known
 from ats_ray._storage.history import History, append_round
-from ats_ray._values import under
 
 FOLDER = "checkpoints"
 _STATE, _INDEX = ".state.safetensors", ".index.safetensors"

@@ -11,7 +11,7 @@ from typing import Any
 import cloudpickle
 
 import ats_ray
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 
 
 class _Pickler(cloudpickle.Pickler):

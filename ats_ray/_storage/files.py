@@ -11,7 +11,7 @@ from typing import Any
 
 from pyarrow import ArrowException, fs
 
-from ats_ray._errors import InputError, RunError
+from ats_ray._base.errors import InputError, RunError
 
 DRAFTS = ".*.????????.part"
 _STORE_VARIABLES = ("AWS_", "AZURE_", "GOOGLE_")

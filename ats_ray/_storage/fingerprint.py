@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
+from ats_ray._base.noise import Noise, Stream
 from ats_ray._equations.operator import Operator
-from ats_ray._noise import Noise, Stream
-from ats_ray._pilot import Scales
+from ats_ray._planning.pilot import Scales
 
 _POINTS = 512
 

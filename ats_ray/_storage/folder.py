@@ -14,14 +14,14 @@ import safetensors.torch
 from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError
 
+from ats_ray._base.errors import InputError
+from ats_ray._base.settings import Settings
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.operator import Operator
-from ats_ray._errors import InputError
 from ats_ray._networks.base import Network
-from ats_ray._networks.design import restore_network
-from ats_ray._pilot import Scales
+from ats_ray._networks.restore import restore_network
+from ats_ray._planning.pilot import Scales
 from ats_ray._problems import Origin, problem
-from ats_ray._settings import Settings
 from ats_ray._storage.code import unpack
 from ats_ray._storage.files import Files
 from ats_ray._storage.formats import FORMAT_VERSION, parquet_bytes, require_known

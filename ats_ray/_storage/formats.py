@@ -3,7 +3,7 @@
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 
 FORMAT_VERSION = 1
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import filelock
 
-from ats_ray._errors import InputError, RunError
+from ats_ray._base.errors import InputError, RunError
 from ats_ray._storage.files import DRAFTS, Files
 from ats_ray._storage.formats import FORMAT_VERSION
 

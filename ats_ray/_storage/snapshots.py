@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from ats_ray._pieces import Piece, PointSet
+from ats_ray._base.point_sets import Piece, PointSet
 from ats_ray._storage.files import Files
 from ats_ray._storage.formats import parquet_bytes
 

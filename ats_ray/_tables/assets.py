@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 from ats_ray._tables.numbers import NumberReader
 from ats_ray._tables.sheet import Row, Sheet, simplified
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 from ats_ray._tables.assets import MOST_ASSETS, TOTALS
 from ats_ray._tables.numbers import NumberReader, readings
 from ats_ray._tables.sheet import Row, Sheet, simplified

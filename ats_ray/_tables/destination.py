@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from ats_ray._errors import InputError, RunError
+from ats_ray._base.errors import InputError, RunError
 
 
 @contextmanager

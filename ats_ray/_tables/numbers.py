@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 
 _EVIDENCE = 5000  # cells of a batch that are searched for the decimal mark
 _DRESSING = re.compile(r"""^'|^="|"$|[$€£¥₹]|[\u200b-\u200f\ufeff]""")

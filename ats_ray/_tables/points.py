@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 from ats_ray._tables.numbers import NumberReader
 from ats_ray._tables.sheet import Row, Sheet, simplified
 

@@ -9,7 +9,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 from ats_ray._tables.numbers import readings
 from ats_ray._tables.text import read_lines
 

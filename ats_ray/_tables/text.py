@@ -10,7 +10,7 @@ from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 
 _LONGEST_LINE = 4_000_000
 _MARKS = {  # UTF-32's come first, as one of them starts with UTF-16's

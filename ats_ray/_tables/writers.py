@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from ats_ray._errors import InputError
+from ats_ray._base.errors import InputError
 
 _ROW_GROUP_BYTES = 32 << 20  # the footer has an entry for each group, and stays in memory
 _FORMULA = r"^(?:[\t\r]|[\s\p{Z}]*[=+\-@＝＋－＠])"

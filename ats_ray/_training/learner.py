@@ -12,21 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ats_ray._methods import METHODS
-from ats_ray._methods.base import Units
-from ats_ray._methods.site import Site
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.point_sets import Piece, PointSet
+from ats_ray._losses import LOSSES
+from ats_ray._losses.base import Units
+from ats_ray._losses.batch import Batch
 from ats_ray._networks.weights import get_weights, set_weights
-from ats_ray._noise import Noise, Stream
-from ats_ray._pieces import Piece, PointSet
-from ats_ray._training.plan import Plan
-from ats_ray._training.schedules import SCHEDULES
-from ats_ray._training.soap import Soap
+from ats_ray._optimisers.schedules import SCHEDULES
+from ats_ray._optimisers.soap import Soap
+from ats_ray._planning.plan import Plan
 
 _OPTIMISERS = {"soap": ((0.95, 0.95), 256, 1e-20), "adam": ((0.9, 0.999), 0, 1e-8)}  # betas, largest side, eps
 _MOST_GATHERED = 8192  # rows copied out of the object store at once
 _SPREAD_SAMPLE = 1024
 
-Batch = tuple[Site, Tensor, Site]  # interior points, their weights, and boundary points
+Step = tuple[Batch, Tensor, Batch]  # interior points, their weights, and boundary points
 
 
 class Report(NamedTuple):
@@ -52,7 +52,7 @@ class Learner:
         self.settings, self.device, self._operator = settings, device, plan.operator
         self.network = copy.deepcopy(plan.network).to(device)
         units = Units(scales.size, scales.duration, math.hypot(*scales.spread) / math.sqrt(len(scales.spread)))
-        self._method = METHODS[settings.method](plan.operator, settings, None if settings.recipe == "paper" else units)
+        self._method = LOSSES[settings.method](plan.operator, settings, None if settings.recipe == "paper" else units)
         self._optimiser = Soap(self.network.parameters(), *_OPTIMISERS[settings.optimiser])
         self._spread = np.array(scales.spread, np.float32)
         self._step = 0
@@ -109,7 +109,7 @@ class Learner:
         report = Report(self._step, self._spent(), ended - self._origin, interior, edge, rate, *population, *times)
         return (good if self._fault else latest), report._replace(fault=self._fault)
 
-    def accumulate(self, inside: Site, weights: Tensor, boundary: Site, noise: Noise) -> Tensor:
+    def accumulate(self, inside: Batch, weights: Tensor, boundary: Batch, noise: Noise) -> Tensor:
         """The two terms of the loss, with their gradient left in the parameters."""
         self._optimiser.zero_grad()
         interior = self._method.interior(inside, weights, noise)
@@ -127,15 +127,15 @@ class Learner:
         room = settings.time_limit - first
         return max(by_steps, (time.perf_counter() - self._origin - first) / room if room > 0 else 1.0)
 
-    def _batches(self, points: PointSet, noise: Noise) -> Iterator[Batch]:
+    def _batches(self, points: PointSet, noise: Noise) -> Iterator[Step]:
         """A small set is shuffled once and gone through again, so what the weights do not touch is worked out once."""
         steps, epoch = self.settings.round_steps, math.ceil(len(points.slots) / self.settings.batch)
         if epoch >= steps or len(points.slots) > _MOST_GATHERED:
             return self._gather(points, steps, noise)
         return itertools.islice(itertools.cycle(self._gather(points, epoch, noise)), steps)
 
-    def _gather(self, points: PointSet, steps: int, noise: Noise) -> Iterator[Batch]:
-        size, site = self.settings.batch, partial(Site, self._operator, self.network)
+    def _gather(self, points: PointSet, steps: int, noise: Noise) -> Iterator[Step]:
+        size, batch = self.settings.batch, partial(Batch, self._operator, self.network)
         edge = max(size * points.boundary_size // len(points.slots), 1)
         inner, outer = _Epochs(len(points.slots), noise.rng), _Epochs(points.boundary_size, noise.rng)
         at_once = max(_MOST_GATHERED // size, 1)
@@ -145,7 +145,7 @@ class Learner:
             weights = points.weights(slots)
             arrays = points.walkers(slots), weights / weights.mean(), points.boundary(outer.take(count * edge))
             walkers, shares, boundary = (noise.tensor(array).unflatten(0, (count, -1)) for array in arrays)
-            yield from zip(map(site, walkers), shares, map(site, boundary), strict=True)
+            yield from zip(map(batch, walkers), shares, map(batch, boundary), strict=True)
 
     def _population_spread(self, points: PointSet) -> float:
         """The walkers' standard deviation, as a share of what it is with no selection."""

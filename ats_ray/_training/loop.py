@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ats_ray._errors import RunError, Stopped
+from ats_ray._base.errors import RunError, Stopped
 from ats_ray._networks.weights import get_weights
+from ats_ray._planning.plan import Plan
 from ats_ray._storage.checkpoints import Progress, latest_checkpoint
-from ats_ray._training.crew import Crew, CrewLost, Handle, Points
-from ats_ray._training.plan import Plan
 from ats_ray._training.recorder import Recorder
+from ats_ray._training.worker_group import Handle, Points, WorkerGroup, WorkerLost
 
 _MOST_LOSSES = 5  # in a row, without getting any further
 _CHECKPOINT_SHARE = 0.015  # of the run's time
@@ -38,8 +38,8 @@ class _Round(NamedTuple):
 
 
 class Loop:
-    def __init__(self, plan: Plan, crew: Crew, recorder: Recorder, must_stop: Callable[[], bool]) -> None:
-        self._plan, self._crew, self._recorder, self._must_stop = plan, crew, recorder, must_stop
+    def __init__(self, plan: Plan, workers: WorkerGroup, recorder: Recorder, must_stop: Callable[[], bool]) -> None:
+        self._plan, self._workers, self._recorder, self._must_stop = plan, workers, recorder, must_stop
         self._files, self._settings = recorder.folder.files, plan.settings
         self._interval = plan.settings.checkpoint_seconds
 
@@ -48,9 +48,9 @@ class Loop:
         while True:
             try:
                 if losses:
-                    self._crew.mend()
+                    self._workers.recover()
                 return self._run_from_checkpoint()
-            except CrewLost as error:
+            except WorkerLost as error:
                 if self._must_stop():  # the signal may have reached Ray's processes too
                     raise Stopped(f"Stopped; go on with: ats-ray resume {shlex.quote(self._files.location)}") from None
                 losses = losses + 1 if self._recorder.rounds <= furthest else 1
@@ -64,7 +64,7 @@ class Loop:
                 self._interval /= 4  # so that a cluster which keeps losing nodes still gets on
 
     def _run_from_checkpoint(self) -> Outcome:
-        crew, recorder, staleness = self._crew, self._recorder, self._settings.staleness
+        workers, recorder, staleness = self._workers, self._recorder, self._settings.staleness
         number, points, weights = self._begin()
         saving: Handle = None
         saved_at, last = time.monotonic(), None
@@ -77,15 +77,15 @@ class Loop:
                 saving = None
             if stopping or time.monotonic() - saved_at > self._interval:  # a slow checkpoint puts off the next
                 progress = Progress(number, recorder.history, None if last is None else last.report)
-                saving, saved_at = crew.save(self._files, progress, points, list(weights)), time.monotonic()
+                saving, saved_at = workers.save(self._files, progress, points, list(weights)), time.monotonic()
                 recorder.keep_next()
             if stopping:
                 return self._stop(last, weights[-1], saving)
-            current = _Round(number, points, *crew.train(number, points))
+            current = _Round(number, points, *workers.train(number, points))
             weights.append(current.weights)
             number += 1
             if self._settings.steps is None or number * self._settings.round_steps < self._settings.steps:
-                points = crew.sample(number, points, weights[max(len(weights) - 1 - staleness, 0)])
+                points = workers.sample(number, points, weights[max(len(weights) - 1 - staleness, 0)])
             if last is not None and (outcome := self._review(last)) is not None:
                 self._adapt_interval(saving)
                 return outcome
@@ -97,31 +97,31 @@ class Loop:
         self._recorder.rewind({} if found is None else found.history)
         if found is None:
             first = get_weights(self._plan.network)
-            number, (points, weights) = 0, (self._crew.start(first), [first])
+            number, (points, weights) = 0, (self._workers.start(first), [first])
         else:
-            number, (points, weights) = found.round, self._crew.restore(self._files, found.name)
-        self._crew.set_clock(self._recorder.seconds)
+            number, (points, weights) = found.round, self._workers.restore(self._files, found.name)
+        self._workers.set_clock(self._recorder.seconds)
         return number, points, deque(weights, maxlen=self._settings.staleness + 1)
 
     def _review(self, finished: _Round) -> Outcome | None:
-        report = self._crew.fetch(finished.report)
+        report = self._workers.fetch(finished.report)
         if report.fault is None:
-            self._recorder.record(finished.number, report, self._crew, finished.points, finished.weights)
+            self._recorder.record(finished.number, report, self._workers, finished.points, finished.weights)
         if report.fault is None and report.spent < 1:
             return None
-        self._recorder.settle(self._crew)
-        return Outcome(self._crew.fetch(finished.weights), "failed" if report.fault else "finished", report.fault)
+        self._recorder.settle(self._workers)
+        return Outcome(self._workers.fetch(finished.weights), "failed" if report.fault else "finished", report.fault)
 
     def _stop(self, last: _Round | None, weights: Handle, saving: Handle) -> Outcome:
         self._adapt_interval(saving)
         outcome = None if last is None else self._review(last)
-        self._recorder.settle(self._crew)
-        return outcome or Outcome(self._crew.fetch(weights), "stopped")
+        self._recorder.settle(self._workers)
+        return outcome or Outcome(self._workers.fetch(weights), "stopped")
 
     def _adapt_interval(self, saving: Handle) -> None:
         """Wait for the last checkpoint, and space the next so that writing stays a small share of the run."""
         if saving is not None:
-            seconds = self._crew.fetch(saving)
+            seconds = self._workers.fetch(saving)
             self._recorder.checkpoint_seconds += seconds
             self._interval = max(
                 min(2 * self._interval, self._settings.checkpoint_seconds), seconds / _CHECKPOINT_SHARE

@@ -6,15 +6,15 @@ import time
 import warnings
 from collections.abc import Callable
 
-from ats_ray._accuracy import TestSet
-from ats_ray._errors import AccuracyWarning
+from ats_ray._base.errors import AccuracyWarning
+from ats_ray._checks.exact import TestSet
 from ats_ray._networks.weights import set_weights
+from ats_ray._planning.plan import Plan
 from ats_ray._storage.folder import RunFolder
 from ats_ray._storage.history import History, append_round
 from ats_ray._storage.snapshots import SnapshotJob
-from ats_ray._training.crew import Crew, Handle, Points
 from ats_ray._training.learner import Report
-from ats_ray._training.plan import Plan
+from ats_ray._training.worker_group import Handle, Points, WorkerGroup
 
 _ERROR_CHECKS, _SNAPSHOTS = 50, 5  # over the whole budget
 _COLLAPSED_SPREAD = 0.25
@@ -56,7 +56,7 @@ class Recorder:
         self.losses += 1
         warnings.warn(f"Going back to the last checkpoint. {cause}", RuntimeWarning, stacklevel=2)
 
-    def record(self, number: int, report: Report, crew: Crew, points: Points, weights: Handle) -> None:
+    def record(self, number: int, report: Report, workers: WorkerGroup, points: Points, weights: Handle) -> None:
         before = self.history["spent"][-1] if self.rounds else -1.0
 
         def passed(parts: int) -> bool:
@@ -64,16 +64,16 @@ class Recorder:
 
         error = None
         if self._keep or (self._tests is not None and passed(_ERROR_CHECKS)):
-            set_weights(self._network, crew.fetch(weights))
+            set_weights(self._network, workers.fetch(weights))
             if self._tests is not None:
                 self._error = error = self._tests.relative_error(self._network, quick=True)
         append_round(self.history, number, report, error)
         if passed(_SNAPSHOTS):
-            self.settle(crew)
+            self.settle(workers)
             job = SnapshotJob(
                 self.folder.files, number, report.step, self._plan.operator.dim, self._plan.operator.timed
             )
-            self._writing.append(crew.snapshot(job, points))
+            self._writing.append(workers.snapshot(job, points))
         if self._keep:
             self._keep = False
             self.folder.write_network(self._network, report.step)
@@ -81,10 +81,10 @@ class Recorder:
         self._notice_collapse(report)
         self._watcher(report, self._error)
 
-    def settle(self, crew: Crew) -> None:
+    def settle(self, workers: WorkerGroup) -> None:
         """Wait for what is being written."""
         while self._writing:
-            crew.fetch(self._writing.pop())
+            workers.fetch(self._writing.pop())
 
     def _notice_collapse(self, report: Report) -> None:
         settings = self._plan.settings

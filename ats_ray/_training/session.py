@@ -1,4 +1,4 @@
-"""What surrounds the loop: hiring a crew, signals, progress, and writing the result."""
+"""A training session: the loop with signal handling and progress, then the result and its check."""
 
 import copy
 import math
@@ -6,59 +6,30 @@ import shlex
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 
-from ats_ray._accuracy import TestSet, exact_values
+from ats_ray._base.errors import RunError, Stopped
+from ats_ray._checks.closing import closing_check
+from ats_ray._checks.exact import TestSet, exact_values
+from ats_ray._checks.verification import Spread, in_process
 from ats_ray._equations.definitions import Equation
-from ats_ray._errors import RunError, Stopped
 from ats_ray._networks.base import Network
 from ats_ray._networks.weights import get_weights, set_weights
+from ats_ray._planning.plan import Plan
 from ats_ray._storage.checkpoints import delete_checkpoints
 from ats_ray._storage.folder import FIRST_WEIGHTS, RESULT, VERIFY, RunFolder
-from ats_ray._training.crew import Crew, CrewLost, LocalCrew
 from ats_ray._training.loop import Loop
-from ats_ray._training.plan import Plan, use_one_thread
 from ats_ray._training.progress import show_progress
 from ats_ray._training.recorder import Recorder
-from ats_ray._verify.check import check, default_points, spreader
-from ats_ray._verify.walks import Part, Walks
-
-
-@contextmanager
-def own_process_state() -> Iterator[None]:
-    """Set torch up as the actors have it, and give the caller's settings back afterwards."""
-    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
-    flushing = bool(torch.tensor(1e-30, dtype=torch.float32) * 1e-10 == 0)
-    use_one_thread()
-    torch.set_default_dtype(torch.float32)
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.set_flush_denormal(flushing)
-        torch.set_default_dtype(dtype)
-
-
-@contextmanager
-def hire(plan: Plan) -> Iterator[Crew]:
-    if plan.settings.shards == 0:
-        yield LocalCrew(plan)
-        return
-    from ats_ray.actors.cluster import connected
-    from ats_ray.actors.crew import RayCrew
-
-    with connected(plan.settings.address, plan.settings.shards or 0), closing(RayCrew(plan)) as crew:
-        yield crew
+from ats_ray._training.worker_group import WorkerGroup, WorkerLost
 
 
 def train(
     plan: Plan,
-    crew: Crew,
+    workers: WorkerGroup,
     folder: RunFolder,
     equation: Equation,
     tests: TestSet | None,
@@ -69,7 +40,7 @@ def train(
     with _stop_signals() as must_stop:
         with show_progress(progress) as watcher:
             recorder = Recorder(plan, folder, tests, watcher, began)
-            outcome = Loop(plan, crew, recorder, must_stop).run()
+            outcome = Loop(plan, workers, recorder, must_stop).run()
         network, history = copy.deepcopy(plan.network), recorder.history
         set_weights(network, outcome.weights)
         result: dict[str, Any] = {
@@ -77,7 +48,7 @@ def train(
             "steps": int(history["step"][-1]) if history else 0,
             "train_seconds": math.fsum(history.get("train_seconds", ())),
             "checkpoint_seconds": recorder.checkpoint_seconds,
-            "shards": crew.shards,
+            "shards": workers.shards,
             "recoveries": recorder.losses,
             "collapsed_at_step": recorder.collapsed_at,
             **_figures(plan, network, equation, tests),
@@ -87,7 +58,9 @@ def train(
         folder.write_json(RESULT, result | {"seconds": recorder.seconds()})
     wanted = equation.exact is None if plan.settings.verify is None else plan.settings.verify
     if outcome.status == "finished" and wanted:
-        result |= _closing_check(plan, crew, folder, network, result["steps"])
+        found, figures = closing_check(plan, network, result["steps"], _spread_over(workers, network))
+        folder.write_json(VERIFY, found.as_dict())
+        result |= figures
         folder.write_json(RESULT, result | {"seconds": recorder.seconds()})
     location = folder.files.location
     if outcome.status == "stopped":
@@ -103,21 +76,16 @@ def train(
     folder.files.delete(FIRST_WEIGHTS)
 
 
-def _closing_check(plan: Plan, crew: Crew, folder: RunFolder, network: Network, steps: int) -> dict[str, Any]:
-    """It takes paths in proportion to the training, so that a short run stays short."""
-    operator, weights = plan.operator, get_weights(network)
-    paths = min(max(6 * steps, 512), 32_768) if operator.timed else min(max(steps // 2, 128), 2048)
+def _spread_over(workers: WorkerGroup, network: Network) -> Spread:
+    weights = get_weights(network)
 
-    def spread(walks: Walks, parts: Sequence[Part]) -> list[np.ndarray]:
+    def spread(task: Callable[[Network, Any], Any], parts: Sequence[Any]) -> list[Any]:
         try:
-            return crew.spread(walks, weights, parts)
-        except CrewLost:  # too little is left to be worth a new crew
-            return spreader(network, 0, None)(walks, parts)
+            return workers.spread(task, weights, parts)
+        except WorkerLost:  # too little is left to be worth new actors
+            return in_process(network)(task, parts)
 
-    found = check(operator, network, plan.scales, default_points(operator)[0], paths, plan.settings.seed, spread)
-    folder.write_json(VERIFY, found.as_dict())
-    interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}
-    return {name: value for name, value in interval.items() if value is not None} | {"uncovered": found.uncovered}
+    return spread
 
 
 def _figures(plan: Plan, network: Network, equation: Equation, tests: TestSet | None) -> dict[str, float]:

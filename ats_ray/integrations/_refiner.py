@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ats_ray._api.sampler import Sampler
+from ats_ray._base.errors import InputError
+from ats_ray._base.values import as_count
 from ats_ray._equations.domains import Domain
-from ats_ray._errors import InputError
-from ats_ray._sampler.sampler import Sampler
 from ats_ray._service.client import RemoteSampler, SamplerGone, Service
-from ats_ray._values import as_count
 
 _SURVEY_ROUNDS = 30
 _PROMINENCE = 7  # the highest score over their root mean square

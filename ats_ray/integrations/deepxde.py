@@ -6,10 +6,10 @@ from typing import Any
 import deepxde as dde
 import numpy as np
 
+from ats_ray._base.errors import InputError
+from ats_ray._base.values import as_count
 from ats_ray._equations.domains import Box, Domain
-from ats_ray._errors import InputError
 from ats_ray._service.client import Service
-from ats_ray._values import as_count
 from ats_ray.integrations._refiner import Refinement, Refiner
 from ats_ray.integrations._regions import Ellipsoid, Product, Region
 

@@ -11,10 +11,10 @@ from pina import LabelTensor
 from pina.callback import BaseRefinement
 from torch.utils.data import DataLoader
 
+from ats_ray._base.errors import InputError, unknown
+from ats_ray._base.values import as_count
 from ats_ray._equations.domains import Box, Domain
-from ats_ray._errors import InputError, unknown
 from ats_ray._service.client import Service
-from ats_ray._values import as_count
 from ats_ray.integrations._refiner import Refinement, Refiner
 from ats_ray.integrations._regions import Ellipsoid, Region
 

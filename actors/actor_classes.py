@@ -1,0 +1,96 @@
+"""The shard and learner actors. Large arguments reach them through the object store, never through the driver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ray
+import torch
+
+from ats_ray._base.point_sets import Piece
+from ats_ray._base.torch_state import use_one_thread
+from ats_ray._networks.weights import set_weights
+from ats_ray._sampling.parts import Choice
+from ats_ray._sampling.shard import Shard
+from ats_ray._storage.code import unpack
+from ats_ray._training.learner import Learner, Report
+from ats_ray.actors.checkpointer import Extent, with_extent
+
+
+class _Actor:
+    def __init__(self) -> None:
+        use_one_thread()
+        self.device = "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
+
+    def where(self) -> dict[str, Any]:
+        context = ray.get_runtime_context()
+        return {"node": context.get_node_id(), "gpus": ray.get_gpu_ids(), "device": self.device}
+
+
+class ShardActor(_Actor):
+    """It is told its blocks with each call, so any shard can stand in for any other."""
+
+    def __init__(self, packed: bytes) -> None:
+        """`packed` holds a scheme and a network."""
+        super().__init__()
+        scheme, network = unpack(packed)
+        self.shard = Shard(scheme, network, self.device)
+
+    def start(self, blocks: range, weights: np.ndarray | None) -> tuple[Piece, Extent]:
+        return with_extent(self.shard.start(blocks, weights))
+
+    def advance(self, round_: int, weights: np.ndarray | None, *pieces: Piece) -> tuple[Piece, Extent]:
+        return with_extent(self.shard.advance(round_, weights, pieces))
+
+    def propose(
+        self, blocks: range, round_: int, weights: np.ndarray | None, pieces: list[Any], *extents: Extent
+    ) -> Any:
+        return self.shard.propose(blocks, round_, weights, self._overlapping(blocks, pieces, extents))
+
+    def choose(self, round_: int, *fitness: np.ndarray) -> Choice:
+        return self.shard.choose(round_, fitness)
+
+    def collect(
+        self,
+        blocks: range,
+        round_: int,
+        weights: np.ndarray | None,
+        choice: Choice,
+        pieces: list[Any],
+        *extents: Extent,
+    ) -> tuple[Piece, Extent]:
+        own = self._overlapping(blocks, pieces, extents)
+        return with_extent(self.shard.collect(blocks, round_, weights, own, choice))
+
+    def run(self, packed: bytes, weights: np.ndarray, part: Any) -> Any:
+        task: Callable[[Any, Any], Any] = unpack(packed)
+        set_weights(self.shard.network, weights)
+        with torch.no_grad():
+            return task(self.shard.network, part)
+
+    def _overlapping(self, blocks: range, pieces: list[Any], extents: tuple[Extent, ...]) -> list[Piece]:
+        """Only the pieces that hold this shard's walkers cross the network."""
+        slots = self.shard.scheme.slots(blocks)
+        pairs = zip(pieces, extents, strict=True)
+        return list(ray.get([piece for piece, (low, high) in pairs if low < slots.stop and high > slots.start]))
+
+
+class LearnerActor(_Actor):
+    def __init__(self, packed: bytes) -> None:
+        """`packed` holds a plan."""
+        super().__init__()
+        self.learner = Learner(unpack(packed), self.device)
+        self._first = self.learner.state()
+
+    def train(self, round_: int, *pieces: Piece) -> tuple[np.ndarray, Report]:
+        return self.learner.train(round_, pieces)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return self.learner.state()
+
+    def restore(self, state: dict[str, np.ndarray] | None) -> None:
+        """None goes back to before the first step."""
+        self.learner.restore(self._first if state is None else state)
+
+    def set_clock(self, seconds: float) -> None:
+        self.learner.set_clock(seconds)

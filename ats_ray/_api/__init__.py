@@ -1,0 +1,1 @@
+"""The public entry points: `solve`, `Solution` and `Sampler`."""

@@ -1,0 +1,1 @@
+"""Errors, noise, settings and plain values, which every other package stands on."""

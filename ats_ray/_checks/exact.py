@@ -1,0 +1,52 @@
+"""Errors against an exact solution. Only the driver holds one, so it cannot reach training."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from ats_ray._base.errors import InputError
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.values import as_array
+from ats_ray._equations.checked import Checked
+from ats_ray._equations.definitions import Elliptic, Equation
+from ats_ray._equations.operator import Operator
+from ats_ray._equations.stepper import Stepper
+from ats_ray._networks.base import Network
+
+_PATHS, _TIMES, _POINTS, _QUICK = 200, 50, 10_000, 2000
+
+
+class TestSet:
+    """Points that training never sees: fresh paths of the equation's own drift and diffusion, or uniform points."""
+
+    __test__ = False
+
+    def __init__(self, equation: Equation, operator: Operator, level: float) -> None:
+        noise = Noise(0, Stream.TEST)
+        if operator.timed:
+            points = Stepper(operator).simulate(_PATHS, _TIMES, noise, level).flatten(0, 1)
+        elif isinstance(equation, Elliptic) and equation.test_points is not None:
+            points = torch.from_numpy(as_array("test_points", equation.test_points))
+            if points.ndim != 2 or points.shape[1] != operator.dim or not len(points):
+                raise InputError(f"test_points has shape {tuple(points.shape)}; give shape (n, {operator.dim}).")
+        else:
+            points = operator.starts(_POINTS, noise)
+        self.points = points[noise.rng.permutation(len(points))].double()
+        self.values = exact_values(equation, self.points)
+
+    @torch.no_grad()
+    def relative_error(self, network: Network, quick: bool = False) -> float:
+        """The relative L2 error: in float64, or if `quick` in float32 on a part of the points."""
+        if quick:
+            values, found = self.values[:_QUICK], network(self.points[:_QUICK].float())
+        else:
+            values, found = self.values, copy.deepcopy(network).double()(self.points)
+        return float((found - values).norm() / (float(values.norm()) or len(values) ** 0.5))
+
+
+@torch.no_grad()
+def exact_values(equation: Equation, points: Tensor) -> Tensor:
+    if isinstance(equation, Elliptic):
+        return Checked("exact", equation.exact, "scalar", ("x",)).finite(x=points)
+    return Checked("exact", equation.exact, "scalar", ("t", "x")).finite(t=points[:, 0], x=points[:, 1:])

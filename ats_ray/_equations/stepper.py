@@ -1,0 +1,96 @@
+"""Itô paths of a parabolic equation's own process."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._equations.diffusion import Sigma
+from ats_ray._equations.domains import Box, corners
+from ats_ray._equations.operator import Operator
+
+_LEAST_STEPS, _MOST_STEPS = 8, 1024
+
+
+class Stepper:
+    """Euler-Maruyama, of weak order one.
+
+    Coordinates that behave like prices are stepped in their logarithm: they stay positive, and a geometric Brownian
+    motion is exact at any step size.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        noise = Noise(0, Stream.PILOT)
+        x = operator.starts(64, noise)
+        points = torch.cat([noise.uniform(64, 1) * operator.horizon, x], 1)
+        self.proportional = self._find_proportional(points)
+        self._any, self._all = bool(self.proportional.any()), bool(self.proportional.all())
+        self.steps = self._find_steps(points, noise)
+
+    def step(self, points: Tensor, drift: Tensor | None, sigma: Sigma, dt: Tensor, dw: Tensor) -> Tensor:
+        """The points after a time `dt`, (…, n, 1), under the Brownian increments `dw`, (…, n, m)."""
+        x, move = points[:, 1:], sigma.apply(dw)
+        if drift is not None:
+            move.addcmul_(drift, dt)
+        if self._any:
+            growth = (move / x).addcmul_(sigma.variance() / x.square(), dt, value=-0.5).exp_().mul_(x)
+            moved = growth if self._all else torch.where(self.proportional.to(x.device), growth, x + move)
+        else:
+            moved = move.add_(x)
+        return torch.cat([(points[:, :1] + dt).expand(*moved.shape[:-1], 1), moved], -1)
+
+    def origins(self, n: int, noise: Noise) -> Tensor:
+        """n points at t = 0.
+
+        Uniform points of a box in many dimensions all have nearly the same mean, so half are drawn with coordinates
+        that move together. Those reach the corners where every spot is high, or low.
+        """
+        x = self.operator.starts(n, noise)
+        if self.operator.x0 is None and isinstance(self.operator.domain, Box):
+            common = (2 * noise.uniform(n, 1) - 1).clamp(min=0)
+            together = common.sqrt() * 1.3 * noise.normal(n, 1) + (1 - common).sqrt() * noise.normal(*x.shape)
+            x = torch.lerp(*corners(self.operator.domain, x), torch.special.ndtr(together))
+        return torch.nn.functional.pad(x, (1, 0))
+
+    def simulate(self, n: int, steps: int, noise: Noise, level: float = 0.0) -> Tensor:
+        """(steps + 1, n, 1 + d) points of n paths. A drift that reads u is given the constant `level`."""
+        operator, path = self.operator, [self.origins(n, noise)]
+        substeps = math.ceil(self.steps / steps)
+        dt = path[0].new_full((1, 1), operator.horizon / (steps * substeps))
+        for _ in range(steps):
+            points = path[-1]
+            for _ in range(substeps):
+                drift = operator.drift(points, points.new_full((n,), level))
+                dw = noise.normal(n, operator.sources) * dt.sqrt()
+                points = self.step(points, drift, operator.diffusion(points), dt, dw)
+            path.append(points)
+        path[-1][:, 0] = operator.horizon
+        return torch.stack(path)
+
+    def _coefficients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        drift = self.operator.drift(points, torch.zeros(len(points)))
+        spread = self.operator.diffusion(points).variance().sqrt().expand(len(points), -1)
+        return torch.zeros_like(spread) if drift is None else drift, spread
+
+    def _find_proportional(self, points: Tensor) -> Tensor:
+        """The coordinates that start above zero, and whose drift and noise both vanish in proportion to them."""
+        shrink = 1e-4
+        drift, spread = self._coefficients(points)
+        small_drift, small_spread = self._coefficients(torch.cat([points[:, :1], points[:, 1:] * shrink], 1))
+        pace = drift.abs() + points[:, 1:] / self.operator.horizon
+        vanishes = (small_spread <= 20 * shrink * spread) & (small_drift.abs() <= 20 * shrink * pace)
+        return ((points[:, 1:] > 0) & (spread > 0) & vanishes).all(0)
+
+    def _find_steps(self, points: Tensor, noise: Noise) -> int:
+        """How many steps over the horizon keep the scheme stable, from the coefficients' rates of change."""
+        drift, spread = self._coefficients(points)
+        size = spread * math.sqrt(self.operator.horizon) + drift.abs() * self.operator.horizon
+        size = torch.where(self.proportional, points[:, 1:], size)
+        nudge = 0.1 * size * noise.uniform(*size.shape)
+        other_drift, other_spread = self._coefficients(points + torch.nn.functional.pad(nudge, (1, 0)))
+        length = nudge.norm(dim=-1)
+        rate = (other_drift - drift).norm(dim=-1) / length + ((other_spread - spread).norm(dim=-1) / length) ** 2
+        needed = 4 * self.operator.horizon * float(rate.nan_to_num(nan=0.0, posinf=0.0).median())
+        return min(max(math.ceil(needed), _LEAST_STEPS), _MOST_STEPS)

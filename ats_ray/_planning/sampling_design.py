@@ -1,0 +1,77 @@
+"""Putting a run's sampler together from its settings."""
+
+from collections.abc import Callable
+
+import torch
+
+from ats_ray._base.settings import Settings
+from ats_ray._equations.operator import Operator
+from ats_ray._equations.stepper import Stepper
+from ats_ray._losses.bellman import Bellman
+from ats_ray._planning.pilot import Scales
+from ats_ray._sampling.climb import Climb, Uniform
+from ats_ray._sampling.fixed_steps import BellmanSteps, BrownianSteps, TimeSlices
+from ats_ray._sampling.indicators import EmpiricalGap, PairedDifferences, ResidualSize, TemporalDifference
+from ats_ray._sampling.parts import Indicator, Process, Scheme
+from ats_ray._sampling.paths import FreshPaths, Paths
+from ats_ray._sampling.selections import SELECTIONS, select_local, select_rad
+
+_BELLMAN_FORMS = {"ind1": (False, False), "ind2": (False, True), "ind3": (True, False), "ind4": (True, True)}
+_PROBE_STEP = 1e-3  # of the time over which u changes
+
+
+def _paired(operator: Operator, settings: Settings, scales: Scales) -> Indicator:
+    return PairedDifferences(operator, _PROBE_STEP * scales.shortest)
+
+
+def _empirical(operator: Operator, settings: Settings, scales: Scales) -> Indicator:
+    reuse = _follows_paper(settings) and settings.indicator_samples == 1
+    return EmpiricalGap(_bellman(operator, settings), settings.indicator_samples, reuse)
+
+
+def _residual(operator: Operator, settings: Settings, scales: Scales) -> Indicator:
+    return ResidualSize(operator)
+
+
+def _temporal(operator: Operator, settings: Settings, scales: Scales) -> Indicator:
+    return TemporalDifference(operator, settings.time_step, _follows_paper(settings))
+
+
+INDICATORS: dict[str, Callable[[Operator, Settings, Scales], Indicator]] = {
+    "paired": _paired,
+    **dict.fromkeys(_BELLMAN_FORMS, _empirical),
+    "indp": _residual,
+    "indf": _temporal,
+}
+
+
+def build_scheme(operator: Operator, settings: Settings, scales: Scales, summits: torch.Tensor | None = None) -> Scheme:
+    indicator = None if settings.indicator is None else INDICATORS[settings.indicator](operator, settings, scales)
+    selection = select_rad if settings.sampler == "rad" else SELECTIONS.get(settings.selection or "", select_local)
+    process = _paths(operator, settings, scales) if operator.timed else _walk(operator, settings, summits)
+    sizes = settings.points, settings.candidates, settings.boundary_points
+    return Scheme(process, indicator, selection, *sizes, settings.seed)
+
+
+def _paths(operator: Operator, settings: Settings, scales: Scales) -> Process:
+    if settings.recipe == "paper":
+        return TimeSlices(operator, settings.time_step)
+    return (FreshPaths if settings.sampler == "rad" else Paths)(Stepper(operator), torch.tensor(scales.spread))
+
+
+def _walk(operator: Operator, settings: Settings, summits: torch.Tensor | None) -> Process:
+    if settings.sampler != "ats":
+        return Uniform(operator.domain)
+    if settings.recipe != "paper":
+        return Climb(operator.domain, summits)
+    if settings.indicator in _BELLMAN_FORMS:
+        return BellmanSteps(_bellman(operator, settings), drag_back=settings.method == "dflm")
+    return BrownianSteps(operator.domain, settings.time_step)
+
+
+def _bellman(operator: Operator, settings: Settings) -> Bellman:
+    return Bellman(operator, settings.time_step, *_BELLMAN_FORMS[settings.indicator or ""])
+
+
+def _follows_paper(settings: Settings) -> bool:
+    return settings.recipe == "paper" and settings.sampler == "ats"

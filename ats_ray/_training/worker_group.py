@@ -1,0 +1,112 @@
+"""The shards and the learner of one run, in this process or on Ray.
+
+A worker group's methods return handles at once, and handles stand in for values in later calls. Only `fetch` waits.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import torch
+
+from ats_ray._base.errors import InputError
+from ats_ray._networks.base import Network
+from ats_ray._networks.weights import set_weights
+from ats_ray._planning.plan import Plan
+from ats_ray._storage.checkpoints import Checkpoint, Progress, write_checkpoint
+from ats_ray._storage.files import Files
+from ats_ray._storage.snapshots import SnapshotJob
+from ats_ray._training.learner import Learner
+
+T = TypeVar("T")
+Handle = Any
+Points = Any  # a handle to the pieces of a point set
+
+
+class WorkerLost(Exception):
+    """An actor or a node died. `WorkerGroup.recover` replaces it, and the run goes back to its last checkpoint."""
+
+
+class WorkerGroup(Protocol):
+    @property
+    def shards(self) -> int: ...
+
+    def start(self, weights: Handle) -> Points:
+        """The first point set."""
+
+    def sample(self, round_: int, points: Points, weights: Handle) -> Points:
+        """The point set of this round, from that of the last."""
+
+    def train(self, round_: int, points: Points) -> tuple[Handle, Handle]:
+        """The weights after the round, and its report."""
+
+    def fetch(self, handle: Handle) -> Any: ...
+
+    def set_clock(self, seconds: Callable[[], float]) -> None:
+        """Tell the learner, which `start` or `restore` has waited for, how long the run has taken."""
+
+    def save(self, files: Files, progress: Progress, points: Points, weights: Sequence[Handle]) -> Handle:
+        """Write a checkpoint with the learner as it will be after the calls made so far. Gives the seconds it took."""
+
+    def restore(self, files: Files, name: str) -> tuple[Points, list[Handle]]:
+        """Put the learner back to a checkpoint, and give its point set and weights."""
+
+    def snapshot(self, job: SnapshotJob, points: Points) -> Handle: ...
+
+    def spread(self, task: Callable[[Network, Any], T], weights: np.ndarray, parts: Sequence[Any]) -> list[T]:
+        """task(network, part) for each part, dealt out among the shards."""
+
+    def recover(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class LocalWorkerGroup:
+    """One shard and the learner in this process. A handle is the value itself."""
+
+    shards = 0
+
+    def __init__(self, plan: Plan) -> None:
+        self._shard, self._learner = plan.shard(), Learner(plan, local_device(plan.settings.device))
+
+    def start(self, weights: Handle) -> Points:
+        return [self._shard.start(range(self._shard.scheme.blocks), weights)]
+
+    def sample(self, round_: int, points: Points, weights: Handle) -> Points:
+        return [self._shard.advance(round_, weights, points)]
+
+    def train(self, round_: int, points: Points) -> tuple[Handle, Handle]:
+        return self._learner.train(round_, points)
+
+    def fetch(self, handle: Handle) -> Any:
+        return handle
+
+    def set_clock(self, seconds: Callable[[], float]) -> None:
+        self._learner.set_clock(seconds())
+
+    def save(self, files: Files, progress: Progress, points: Points, weights: Sequence[Handle]) -> Handle:
+        return write_checkpoint(files, progress, Checkpoint(self._learner.state(), list(weights), points))
+
+    def restore(self, files: Files, name: str) -> tuple[Points, list[Handle]]:
+        checkpoint = Checkpoint.read(files, name)
+        self._learner.restore(checkpoint.learner)
+        return checkpoint.pieces, checkpoint.weights
+
+    def snapshot(self, job: SnapshotJob, points: Points) -> Handle:
+        return job.write(points)
+
+    def spread(self, task: Callable[[Network, Any], T], weights: np.ndarray, parts: Sequence[Any]) -> list[T]:
+        set_weights(self._shard.network, weights)
+        return [task(self._shard.network, part) for part in parts]
+
+    def recover(self) -> None:
+        """Nothing here can die on its own."""
+
+    def close(self) -> None:
+        """Nothing here outlives its references."""
+
+
+def local_device(asked: str) -> str:
+    if asked == "cuda" and not torch.cuda.is_available():
+        raise InputError("device is cuda, but torch finds no GPU here; use device cpu or auto.")
+    return "cuda" if asked != "cpu" and torch.cuda.is_available() else "cpu"
