@@ -1,63 +1,65 @@
 """High-dimensional PDEs with neural networks and adaptive trajectories sampling, on Ray.
 
 The names below are the whole public surface. Each is imported on first use, so `ats-ray --help` loads no torch.
+A new one takes a line in `_MODULES`, and a line above it for editors and type checkers.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.1.0"
+
 if TYPE_CHECKING:
-    from ats_ray._api.sampler import Sampler, attach
-    from ats_ray._api.solution import Solution, load
-    from ats_ray._api.solve import resume, solve
-    from ats_ray._base.errors import AccuracyWarning, InputError, RunError
-    from ats_ray._checks.result import Verification
-    from ats_ray._equations.definitions import Dirichlet, Elliptic, Neumann, Parabolic
-    from ats_ray._equations.domains import Ball, Box, Domain, Sector
-    from ats_ray._problems import problem
-    from ats_ray._service.client import connect
+    from ats_ray._api.sampler import Sampler as Sampler
+    from ats_ray._api.sampler import attach as attach
+    from ats_ray._api.solution import Solution as Solution
+    from ats_ray._api.solution import load as load
+    from ats_ray._api.solve import resume as resume
+    from ats_ray._api.solve import solve as solve
+    from ats_ray._base.errors import AccuracyWarning as AccuracyWarning
+    from ats_ray._base.errors import InputError as InputError
+    from ats_ray._base.errors import RunError as RunError
+    from ats_ray._checks.result import Verification as Verification
+    from ats_ray._equations.definitions import Dirichlet as Dirichlet
+    from ats_ray._equations.definitions import Elliptic as Elliptic
+    from ats_ray._equations.definitions import Neumann as Neumann
+    from ats_ray._equations.definitions import Parabolic as Parabolic
+    from ats_ray._equations.domains import Ball as Ball
+    from ats_ray._equations.domains import Box as Box
+    from ats_ray._equations.domains import Domain as Domain
+    from ats_ray._equations.domains import Sector as Sector
+    from ats_ray._problems import problem as problem
+    from ats_ray._service.client import connect as connect
 
-__all__ = [
-    "AccuracyWarning",
-    "Ball",
-    "Box",
-    "Dirichlet",
-    "Domain",
-    "Elliptic",
-    "InputError",
-    "Neumann",
-    "Parabolic",
-    "RunError",
-    "Sampler",
-    "Sector",
-    "Solution",
-    "Verification",
-    "attach",
-    "connect",
-    "load",
-    "problem",
-    "resume",
-    "solve",
-]
-
-_HOMES = {
-    "_equations.definitions": ("Dirichlet", "Elliptic", "Neumann", "Parabolic"),
-    "_equations.domains": ("Ball", "Box", "Domain", "Sector"),
-    "_base.errors": ("AccuracyWarning", "InputError", "RunError"),
-    "_problems": ("problem",),
-    "_api.sampler": ("Sampler", "attach"),
-    "_service.client": ("connect",),
-    "_api.solution": ("Solution", "load"),
-    "_api.solve": ("resume", "solve"),
-    "_checks.result": ("Verification",),
+_MODULES = {
+    "Sampler": "_api.sampler",
+    "attach": "_api.sampler",
+    "Solution": "_api.solution",
+    "load": "_api.solution",
+    "resume": "_api.solve",
+    "solve": "_api.solve",
+    "AccuracyWarning": "_base.errors",
+    "InputError": "_base.errors",
+    "RunError": "_base.errors",
+    "Verification": "_checks.result",
+    "Dirichlet": "_equations.definitions",
+    "Elliptic": "_equations.definitions",
+    "Neumann": "_equations.definitions",
+    "Parabolic": "_equations.definitions",
+    "Ball": "_equations.domains",
+    "Box": "_equations.domains",
+    "Domain": "_equations.domains",
+    "Sector": "_equations.domains",
+    "problem": "_problems",
+    "connect": "_service.client",
 }
+__all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
