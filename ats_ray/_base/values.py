@@ -7,16 +7,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import Labels, by_label
 
 T = TypeVar("T")
 
 
 def as_array(name: str, values: Any) -> np.ndarray:
-    """A finite float64 copy of a number, list, array or tensor."""
+    """A finite float64 copy of a number, list, array, tensor, Series or data frame."""
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
     try:
-        array = np.array(values, dtype=np.float64)
+        array = np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers in rows of equal length, but is {values!r:.60}.") from None
     if not np.isfinite(array).all():
@@ -25,8 +26,10 @@ def as_array(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def as_vector(name: str, values: Any) -> np.ndarray:
-    array = np.atleast_1d(as_array(name, values))
+def as_vector(name: str, values: Any, labels: Labels = None) -> np.ndarray:
+    """A number for each dimension. Those of a Series, or of a table of one row, are put in the order of `labels`."""
+    array = np.atleast_1d(as_array(name, by_label(name, values, labels)))
+    array = array[0] if hasattr(values, "columns") and len(array) == 1 else array
     if array.ndim != 1 or array.size == 0:
         raise InputError(f"{name} has shape {array.shape}; give a flat list with one number for each dimension.")
     return array

@@ -9,6 +9,7 @@ import torch
 
 from ats_ray._api.solution import Solution
 from ats_ray._base.errors import AccuracyWarning
+from ats_ray._tables.point_columns import Coordinates
 from ats_ray._tables.points import read_points
 
 
@@ -18,7 +19,8 @@ def evaluated(solution: Solution, path: Path, gradient: bool) -> Iterator[pa.Tab
     added = ["u"] + [f"du_d{axis}" for axis in axes if gradient]
     names: list[str] = []
     rows = far = first_far = 0
-    for batch in read_points(path, axes if description.horizon is None else ["t", *axes]):
+    labels = dict(zip(axes, description.problem.labels or [], strict=False))
+    for batch in read_points(path, Coordinates(axes if description.horizon is None else ["t", *axes], labels)):
         points = torch.tensor(batch.points)
         results = [solution._values(points) if len(points) else points[:, 0]]
         results += solution._gradients(points).T if gradient else []

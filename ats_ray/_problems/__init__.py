@@ -26,7 +26,9 @@ PROBLEMS: dict[str, Callable[..., Equation]] = {
     "different-rates": nonlinear.different_rates,
 }
 # These turn files and other spellings into plain numbers, so that a saved run needs none of the user's files.
-_RESOLVERS = {"basket": basket_inputs.resolve}
+_RESOLVERS: dict[str, Callable[[dict[str, Any]], tuple[dict[str, Any], list[str] | None]]] = {
+    "basket": basket_inputs.resolve
+}
 
 
 class Origin(BaseModel):
@@ -36,6 +38,7 @@ class Origin(BaseModel):
     built_in: bool = False
     file: str | None = None
     parameters: dict[str, Any] = {}
+    labels: list[str] | None = None  # the user's names for x1…xd, such as those of a basket's assets
 
 
 _origins: "weakref.WeakKeyDictionary[Equation, Origin]" = weakref.WeakKeyDictionary()
@@ -45,13 +48,16 @@ def problem(name: str, /, **parameters: Any) -> Equation:
     """A built-in problem, such as `problem("black-scholes", dim=50)`. `ats-ray problems` lists them."""
     name = str(name).strip().lower()
     function = look_up("problem", name, PROBLEMS)
-    plain = {key: plain_value(key, value) for key, value in _respelt(parameters, str.lower).items()}
-    plain = _RESOLVERS[name](plain) if name in _RESOLVERS else plain
+    plain, labels = _RESOLVERS.get(name, _plain)(_respelt(parameters, str.lower))
     equation = call_with_parameters(name, function, plain)
     # Defaults are stored too, so that a later change to one cannot alter a saved run.
     stored = defaults(function) | plain
     stored |= {"dim": equation.dim} if "dim" in stored else {}
-    return note_origin(equation, Origin(name=name, built_in=True, parameters=stored))
+    return note_origin(equation, Origin(name=name, built_in=True, parameters=stored, labels=labels))
+
+
+def _plain(parameters: dict[str, Any]) -> tuple[dict[str, Any], list[str] | None]:
+    return {key: plain_value(key, value) for key, value in parameters.items()}, None
 
 
 def call_with_parameters(name: str, function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
@@ -109,4 +115,5 @@ def note_origin(equation: Equation, origin: Origin) -> Equation:
 
 
 def origin_of(equation: Equation) -> Origin:
-    return _origins.get(equation) or Origin(name=type(equation).__name__.lower())
+    origin = _origins.get(equation) or Origin(name=type(equation).__name__.lower())
+    return origin.model_copy(update={"labels": origin.labels or getattr(equation, "labels", None)})

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ats_ray._base.errors import InputError, unknown
+from ats_ray._base.labels import by_label
 from ats_ray._base.settings import Options
 from ats_ray._tables.numbers import readings
 
@@ -18,6 +19,7 @@ Positive = Annotated[float, Field(gt=0)]
 
 def plain_value(name: str, value: Any) -> Any:
     """The value as JSON can store it, with numbers in place of text such as 20%."""
+    value = by_label(name, value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):

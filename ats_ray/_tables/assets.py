@@ -1,108 +1,140 @@
-"""A CSV file with a row for each asset of a basket."""
+"""A table with a row for each asset of a basket: a CSV file or a data frame."""
 
-import difflib
-import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from ats_ray._base.errors import InputError
-from ats_ray._tables.numbers import NumberReader
-from ats_ray._tables.sheet import Row, Sheet, simplified
+from ats_ray._tables.asset_columns import UNIT_WORDS, Column, find_columns, read_header
+from ats_ray._tables.numbers import NumberReader, readings
+from ats_ray._tables.sheet import Row, Sheet, Source
+from ats_ray._tables.totals import find_totals
+from ats_ray._tables.units import CURRENCY_SIGNS, is_unit, scaled
 
-TOTALS = ("total", "totals", "sum", "average")  # labels of a last row that is no asset
 MOST_ASSETS = 1000
-_HEADERS = {
-    "name": ("name", "names", "asset", "assets", "assetname", "ticker", "symbol"),
-    "spot": ("spot", "spots", "spotprice", "price", "s0"),
-    "volatility": ("volatility", "volatilities", "vol", "sigma", "σ"),
-    "dividend": ("dividend", "dividends", "dividendyield", "div", "divyield", "yield", "q"),
-    "weight": ("weight", "weights"),
-}
-_MEANINGS = {header: meaning for meaning, headers in _HEADERS.items() for header in headers}
+_LIKELY_DIVIDEND = 0.3  # above it, 0.8 was probably written for 0.8%
 
 Ranges = Mapping[str, tuple[str, Callable[[float], bool]]]  # what a column's numbers must be, and the test of it
 
 
 class Assets(NamedTuple):
-    names: list[list[str]]  # from each column that names the assets, such as a ticker and a full name
+    source: str
     columns: dict[str, list[float]]
+    names: list[list[str]]  # from each column that names the assets, such as a ticker and a full name
+    others: dict[str, list[str]]  # the columns that we do not know, any of which may name the assets too
 
 
-def read_assets(path: Path, required: Collection[str], ranges: Ranges) -> Assets:
-    sheet = Sheet(path, lambda cells: len({_meaning(cell) for cell in cells} - {None}))
+def read_assets(source: Source, required: Collection[str], ranges: Ranges, count: object = None) -> Assets:
+    """`count` is how many assets the user says there are, which settles whether a row holds totals."""
+    sheet = Sheet(source, lambda cells: len({each.meaning for each in map(read_header, cells[:200]) if each}))
     if not sheet.best_score:
         raise InputError(f"{sheet.name} has no header; put a row such as name,spot,volatility above the assets.")
     header, below = sheet.table()
-    rows = list(islice(below, MOST_ASSETS + 1))
+    rows = list(islice(below, MOST_ASSETS + 2))
+    if rows and _holds_units(header, rows[0]):
+        units = (cell.strip() for cell in rows.pop(0).cells)
+        header = [f"{cell} ({unit})" if unit else cell for cell, unit in zip(header, units, strict=True)]
     if not 0 < len(rows) <= MOST_ASSETS:
         raise InputError(f"{sheet.name} must have from 1 to {MOST_ASSETS} assets below its header.")
-    found = _find_columns(sheet, header, rows, required)
-    names = [_read_names(sheet, rows, column) for column, cell in enumerate(header) if _meaning(cell) == "name"]
-    places = [(row, meaning, column) for row in rows for meaning, column in found.items()]
-
-    def place(index: int) -> str:
-        row, _, column = places[index]
-        return sheet.place(row.number, column, header[column])
-
-    cells = [_with_unit(row.cells[column], header[column]) for row, _, column in places]
-    values = NumberReader(sheet.delimiter).read(pa.array(cells, pa.string()), place).tolist()
-    for index, (_, meaning, _) in enumerate(places):
-        expected, holds = ranges[meaning]
-        if not holds(values[index]):
-            raise InputError(f"{place(index)}, is {cells[index]!r}; give {expected}.")
-    return Assets(names, {meaning: values[index :: len(found)] for index, meaning in enumerate(found)})
-
-
-def _meaning(header: str) -> str | None:
-    return _MEANINGS.get(simplified(re.sub(r"\(.*\)|\[.*\]|\bin %", "", header)))
-
-
-def _with_unit(cell: str, header: str) -> str:
-    return f"{cell}%" if "%" in header and cell.strip() and "%" not in cell else cell
+    found = find_columns(sheet, header, required)
+    texts = [[row.cells[index].strip() for row in rows] for index in range(len(header))]
+    unknown = [index for index, cells in enumerate(texts) if index not in found and any(cells)]
+    naming = [index for index, column in found.items() if column.meaning == "name"]
+    naming += [index for index in unknown if not header[index] and _are_names(texts[index])][:1]
+    numeric = {index: column for index, column in found.items() if column.meaning != "name"}
+    columns = _read_numbers(sheet, header, rows, numeric)
+    if count != len(rows):
+        worded = naming + [index for index in unknown if _are_names(texts[index])]
+        _refuse_totals(sheet, rows, columns, (worded[0], texts[worded[0]]) if worded else None)
+    for index, column in numeric.items():
+        _check_numbers(sheet, header[index], rows, index, column, columns[column.meaning], ranges)
+    for index in naming:
+        _require_distinct(sheet, rows, index)
+    others = {
+        f"{index + 1} ({header[index]:.40})" if header[index] else str(index + 1): texts[index]
+        for index in unknown
+        if index not in naming and (header[index] or texts[index] != [str(n) for n in range(len(rows))])
+    }
+    return Assets(sheet.name, columns, [texts[index] for index in naming], others)
 
 
-def _find_columns(sheet: Sheet, header: list[str], rows: list[Row], required: Collection[str]) -> dict[str, int]:
-    found: dict[str, int] = {}
-    unused = []
-    for column, cell in enumerate(header):
-        meaning, place = _meaning(cell), sheet.place(sheet.best_row.number, column)
-        if meaning in found:
-            raise InputError(f"{place}, gives the {meaning} again, after column {found[meaning] + 1}; keep one.")
-        if meaning is None:
-            absent = [name for name, known in _MEANINGS.items() if known not in map(_meaning, header)]
-            if near := difflib.get_close_matches(simplified(cell), absent, n=1, cutoff=0.75):
-                raise InputError(f"{place}, is headed {cell!r}; did you mean {_MEANINGS[near[0]]!r}?")
-            if any(row.cells[column].strip() for row in rows):
-                unused.append(f"{column + 1} ({cell:.40})" if cell else str(column + 1))
-        elif meaning != "name":
-            found[meaning] = column
-    for meaning in required:
-        if meaning not in found:
-            raise InputError(
-                f"{sheet.name}, row {sheet.best_row.number}, has no column {meaning}; add one, or set {meaning}."
-            )
-    if not found:
-        raise InputError(f"{sheet.name} has no column of numbers that a basket uses; add spot or volatility.")
-    if unused:
-        warnings.warn(f"A basket has no use for column {', '.join(unused)} of {sheet.name}.", stacklevel=2)
-    return found
+def _holds_units(header: list[str], row: Row) -> bool:
+    """Whether a row is a second line of the header, such as `, USD, %, %`."""
+    known = [(read_header(top), cell.strip()) for top, cell in zip(header, row.cells, strict=True)]
+    cells = [cell for column, cell in known if column and column.meaning != "name" and cell.strip("-–—")]
+    return bool(cells) and all(not readings(cell) and is_unit(cell, UNIT_WORDS) for cell in cells)
 
 
-def _read_names(sheet: Sheet, rows: list[Row], column: int) -> list[str]:
+def _are_names(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(set(filled)) == len(filled) > len(cells) / 2 and not any(map(readings, filled))
+
+
+def _read_numbers(sheet: Sheet, header: list[str], rows: list[Row], found: dict[int, Column]) -> dict[str, list[float]]:
+    places = [(row, index) for row in rows for index in found]
+
+    def place(cell: int) -> str:
+        row, index = places[cell]
+        return sheet.place(row.number, index, header[index])
+
+    cells, width = [row.cells[index] for row, index in places], len(found)
+    values = NumberReader(sheet.delimiter).read(pa.array(cells, pa.string()), place)
+    return {
+        column.meaning: scaled(values[offset::width], cells[offset::width], column.power).tolist()
+        for offset, column in enumerate(found.values())
+    }
+
+
+def _refuse_totals(
+    sheet: Sheet, rows: list[Row], columns: dict[str, list[float]], names: tuple[int, list[str]] | None
+) -> None:
+    if (suspect := find_totals(columns, None if names is None else names[1])) is None:
+        return
+    number = rows[suspect.index].number
+    place = f"{sheet.name}, row {number}," if names is None else f"{sheet.place(number, names[0])},"
+    label = f" is {names[1][suspect.index]!r:.60}, and" if names and names[1][suspect.index] else ""
+    message = (
+        f"{place}{label} looks like a row of totals of the other rows: {suspect.reason}. "
+        f"Delete it; or if it is an asset, set dim={len(rows)}."
+    )
+    if suspect.sure:
+        raise InputError(message)
+    warnings.warn(message, stacklevel=2)
+
+
+def _check_numbers(
+    sheet: Sheet, title: str, rows: list[Row], index: int, column: Column, values: list[float], ranges: Ranges
+) -> None:
+    meaning, cells = column.meaning, [row.cells[index].strip() for row in rows]
+    expected, holds = ranges[meaning]
+    foreign = "%" if meaning == "spot" else CURRENCY_SIGNS  # $0.80 is a dividend in cash, and no yield
+    for row, cell, value in zip(rows, cells, values, strict=True):
+        if not holds(value) or any(sign in cell for sign in foreign):
+            raise InputError(f"{sheet.place(row.number, index, title)}, is {cell!r}; give {expected}.")
+    bare = [value for cell, value in zip(cells, values, strict=True) if "%" not in cell]
+    doubt = None
+    if meaning == "spot" and len({sign for cell in cells for sign in CURRENCY_SIGNS if sign in cell}) > 1:
+        doubt = "has prices in several currencies, which are not converted"
+    elif column.power and meaning == "volatility" and bare and max(bare) < 0.01:
+        doubt = "makes every volatility less than 1%; if its numbers are fractions, take the unit out of the header"
+    elif not column.power and meaning == "dividend" and max(bare, default=0) > _LIKELY_DIVIDEND:
+        doubt = f"has a yield of {max(bare):.0%}; if its numbers are percentages, head it dividend (%)"
+    elif not column.power and meaning == "weight" and len(bare) > 1 and abs(sum(bare) - 100) < 1:
+        doubt = "adds up to 100, and is used as it is; if its numbers are percentages, head it weight (%)"
+    if doubt:
+        warnings.warn(f"{sheet.name}, column {index + 1} ({title:.40}), {doubt}.", stacklevel=2)
+
+
+def _require_distinct(sheet: Sheet, rows: list[Row], column: int) -> None:
     seen: dict[str, int] = {}
     for number, cells in rows:
-        name, place = cells[column].strip(), sheet.place(number, column)
-        if name in seen:
+        if (name := cells[column].strip()) in seen:
             raise InputError(
-                f"{place}, repeats {name!r} of row {seen[name]}; give each asset one row and its own name."
+                f"{sheet.place(number, column)}, repeats {name!r} of row {seen[name]}; "
+                "give each asset one row and its own name."
             )
-        if number == rows[-1].number and simplified(name) in TOTALS:
-            raise InputError(f"{place}, is {name!r}, which looks like a row of totals; delete it, or rename the asset.")
         if name:
             seen[name] = number
-    return [row.cells[column].strip() for row in rows]

@@ -1,6 +1,5 @@
 """A CSV file of correlations: a square or one triangle, with or without labels."""
 
-import unicodedata
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,17 +8,24 @@ import numpy as np
 import pyarrow as pa
 
 from ats_ray._base.errors import InputError
-from ats_ray._tables.assets import MOST_ASSETS, TOTALS
+from ats_ray._base.labels import label_key
+from ats_ray._tables.assets import MOST_ASSETS
 from ats_ray._tables.numbers import NumberReader, readings
 from ats_ray._tables.sheet import Row, Sheet, simplified
+from ats_ray._tables.totals import TOTALS
 
 _BLANKS = ("", "-", "–", "—")
 _ROUNDING = 1e-6
 _TITLE_ROWS = 60
 
 
-def read_correlations(path: Path, names: list[list[str]]) -> np.ndarray:
-    """The full matrix. If it has labels, it is put in the order of whichever list of `names` they match."""
+def read_correlations(
+    path: Path, names: list[list[str]], others: list[list[str]]
+) -> tuple[np.ndarray, list[str] | None]:
+    """The full matrix, and the names of its rows. If it has labels, it is put in the order of the assets.
+
+    `names` are lists of the assets' names, and `others` are columns that may be.
+    """
     sheet = Sheet(path, lambda cells: sum(bool(readings(cell)) for cell in cells[:50]))
     above, body = _split_off_top(sheet, _read_rows(sheet))
     first = min(_filled(row.cells)[0] for row in body)
@@ -29,19 +35,42 @@ def read_correlations(path: Path, names: list[list[str]]) -> np.ndarray:
         if row_labels:
             warnings.warn(f"A basket has no use for column {first + len(body) + 1} of {sheet.name}.", stacklevel=2)
         row_labels = row_labels or words
-    column_labels = _column_labels(sheet, above, len(body), row_labels, names)
+    column_labels = _column_labels(sheet, above, len(body), row_labels, names + others)
     order = list(range(len(body)))
     if row_labels and column_labels and _counts(row_labels) == _counts(column_labels):
         order = _match(column_labels, row_labels, f"The rows of {sheet.name}", "its columns")
     matrix = _fill(sheet, body, first, order)
-    labels = next((each for each in (row_labels, column_labels) if each and not _counts(each)), None)
-    if labels is None or not names:
-        return matrix
-    wanted = max(names, key=lambda each: len({*map(_key, each)} & {*map(_key, labels)}))
+    labelled = [each for each in (row_labels, column_labels) if each]
+    labels = next((each for each in labelled if not _counts(each)), None)
+    if labels is None:
+        # Numbers from 0 or 1 are labels only if the assets bear the same numbers.
+        labels = next(iter(labelled), [])
+        wanted = next((each for each in names + others if sorted(each) == sorted(labels)), None)
+        if wanted is None:
+            return matrix, None
+        if wanted != labels and wanted not in names:
+            warnings.warn(f"The numbers along {sheet.name} were matched with the assets' own.", stacklevel=2)
+    elif (wanted := best_names(labels, names, others)) is None:
+        if any(not readings(cell) for each in others for cell in each):
+            warnings.warn(
+                f"No column of the assets holds the labels of {sheet.name}, so its order is taken to be theirs.",
+                stacklevel=2,
+            )
+        return matrix, labels
     order = _match(wanted, labels, f"The labels of {sheet.name}", "the assets")
     if spare := [label for index, label in enumerate(labels) if index not in order]:
         warnings.warn(f"{sheet.name} also has {', '.join(spare):.200}, which the basket does not hold.", stacklevel=2)
-    return matrix[np.ix_(order, order)]
+    return matrix[np.ix_(order, order)], wanted
+
+
+def best_names(labels: list[str], names: list[list[str]], others: list[list[str]]) -> list[str] | None:
+    """The list that shares most with the labels. One of `others` counts only if it shares any."""
+    keys = {*map(label_key, labels)}
+
+    def shared(each: list[str]) -> int:
+        return len({*map(label_key, each)} & keys)
+
+    return max([*names, *filter(shared, others)], key=shared, default=None)
 
 
 def _read_rows(sheet: Sheet) -> list[Row]:
@@ -57,10 +86,6 @@ def _read_rows(sheet: Sheet) -> list[Row]:
 
 def _filled(cells: list[str]) -> list[int]:
     return [column for column, cell in enumerate(cells) if cell]
-
-
-def _key(label: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def _counts(labels: list[str]) -> bool:
@@ -118,11 +143,11 @@ def _row_labels(body: list[Row], column: int) -> list[str] | None:
 def _column_labels(
     sheet: Sheet, above: list[Row], size: int, row_labels: list[str] | None, names: list[list[str]]
 ) -> list[str] | None:
-    known = {_key(name) for each in (row_labels or [], *names) for name in each}
+    known = {label_key(name) for each in (row_labels or [], *names) for name in each}
     for number, cells in reversed(above):
         labels = [cell for cell in cells if cell]
-        familiar = sum(_key(label) in known for label in labels)
-        cornered = len(labels) == size + 1 and _key(labels[0]) not in known
+        familiar = sum(label_key(label) in known for label in labels)
+        cornered = len(labels) == size + 1 and label_key(labels[0]) not in known
         if (len(labels) == size or cornered) and (familiar or number == above[-1].number):
             return labels[-size:]
         if familiar > 1:
@@ -134,14 +159,14 @@ def _column_labels(
 
 def _match(wanted: list[str], labels: list[str], whose: str, source: str) -> list[int]:
     """Where each wanted name is among the labels."""
-    keys = [_key(label) for label in labels]
+    keys = [label_key(label) for label in labels]
     order: list[int] = []
     for name in wanted:
-        if keys.count(_key(name)) != 1 or keys.index(_key(name)) in order:
+        if keys.count(label_key(name)) != 1 or keys.index(label_key(name)) in order:
             raise InputError(
                 f"{whose} must name each of {source} once, but do not for {name!r}; they are {str(labels)[1:-1]:.200}."
             )
-        order.append(keys.index(_key(name)))
+        order.append(keys.index(label_key(name)))
     return order
 
 
@@ -167,6 +192,11 @@ def _fill(sheet: Sheet, body: list[Row], first: int, order: list[int]) -> np.nda
         if column - first >= size:
             raise InputError(f"{place(cell)}, lies outside the square, as the matrix has {size} rows; make it square.")
         sources[index, order[column - first + index * flush]] = cell
+    if size > 2 and np.flatnonzero(sources.diagonal() < 0).tolist() == [size - 1]:
+        raise InputError(
+            f"{sheet.name}, row {body[-1].number}, looks like a row of totals, as it alone has no 1 on the diagonal; "
+            "delete it, or fill that in."
+        )
     matrix = np.where(sources >= 0, values[sources], np.nan)
     _require_consistent(
         matrix, lambda row, column: f"{place(sources[row, column])}, is {texts[sources[row, column]]!r}"

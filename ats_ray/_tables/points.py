@@ -1,7 +1,5 @@
 """Points from a CSV, Parquet or .npy file, a batch at a time."""
 
-import re
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -13,7 +11,9 @@ import pyarrow.parquet as pq
 
 from ats_ray._base.errors import InputError
 from ats_ray._tables.numbers import NumberReader
-from ats_ray._tables.sheet import Row, Sheet, simplified
+from ats_ray._tables.point_columns import Coordinates, Found
+from ats_ray._tables.sheet import Row, Sheet
+from ats_ray._tables.units import scaled
 
 _BATCH_CELLS, _BATCH_CHARACTERS = 200_000, 8_000_000
 _PARQUET_ROWS = 8192  # text makes the size of a row unknown, so they are read few at a time
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     rows: list[int] | range  # their numbers in the file
 
 
-def read_points(path: Path, coordinates: list[str]) -> Iterator[Batch]:
+def read_points(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
     """At least one batch, which is empty if the file has no rows. The content decides the format, not the name."""
     try:
         if path.is_file():
@@ -44,14 +44,13 @@ def read_points(path: Path, coordinates: list[str]) -> Iterator[Batch]:
         raise InputError(f"Cannot read {path}: {str(getattr(error, 'strerror', None) or error).rstrip('.')}.") from None
 
 
-def _from_text(path: Path, coordinates: list[str]) -> Iterator[Batch]:
-    wanted = set(coordinates)
-    sheet = Sheet(path, lambda cells: len(wanted.intersection(map(simplified, cells))))
+def _from_text(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
+    sheet = Sheet(path, coordinates.count_in)
     if not sheet.best_score:
-        raise InputError(f"{path.name} has no header that names its columns; give it one with {_listed(coordinates)}.")
+        raise InputError(f"{path.name} has no header that names its columns; give it one with {coordinates}.")
     header, rows = sheet.table()
-    columns = _find_columns(f"{path.name}, row {sheet.best_row.number},", header, coordinates)
-    reader = NumberReader(sheet.delimiter)
+    found = coordinates.find(f"{path.name}, row {sheet.best_row.number},", header)
+    columns, reader = [each.column for each in found], NumberReader(sheet.delimiter)
 
     def place(numbers: list[int], index: int) -> str:
         column = columns[index % len(columns)]
@@ -61,7 +60,7 @@ def _from_text(path: Path, coordinates: list[str]) -> Iterator[Batch]:
         grid = np.arange(len(cells)).reshape(-1, len(header))
         points = reader.read(cells.take(grid[:, columns].ravel()), partial(place, numbers)).reshape(-1, len(columns))
         table = pa.table([cells.take(indices) for indices in grid.T], names=header)
-        yield _batch(table, points, columns, coordinates, numbers)
+        yield _batch(table, points, found, numbers)
 
 
 def _grouped(rows: Iterator[Row]) -> Iterator[tuple[list[int], pa.Array]]:
@@ -79,7 +78,7 @@ def _grouped(rows: Iterator[Row]) -> Iterator[tuple[list[int], pa.Array]]:
     yield numbers, pa.array(cells, pa.string())
 
 
-def _from_parquet(path: Path, coordinates: list[str]) -> Iterator[Batch]:
+def _from_parquet(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
     with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
         schema = file.schema_arrow.remove_metadata()
         rows = min(max(_BATCH_CELLS // max(len(schema), 1), 1), _PARQUET_ROWS)
@@ -87,18 +86,18 @@ def _from_parquet(path: Path, coordinates: list[str]) -> Iterator[Batch]:
         yield from _from_tables(path, tables if file.metadata.num_rows else iter([schema.empty_table()]), coordinates)
 
 
-def _from_npy(path: Path, coordinates: list[str]) -> Iterator[Batch]:
+def _from_npy(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
+    width = len(coordinates.names)
+
     def mapped() -> np.ndarray:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-        flat = array.ndim == 1 and not array.dtype.names and len(coordinates) in (1, len(array))
-        return array.reshape(-1, len(coordinates)) if flat else array
+        flat = array.ndim == 1 and not array.dtype.names and width in (1, len(array))
+        return array.reshape(-1, width) if flat else array
 
     whole = mapped()
-    names = list(whole.dtype.names or coordinates)
+    names = list(whole.dtype.names or coordinates.names)
     if whole.shape[1:] != (() if whole.dtype.names else (len(names),)) or not whole.ndim:
-        raise InputError(
-            f"{path.name} has shape {whole.shape}; give shape (n, {len(coordinates)}), for {_listed(coordinates)}."
-        )
+        raise InputError(f"{path.name} has shape {whole.shape}; give shape (n, {width}), for {coordinates}.")
 
     def tables(rows: int) -> Iterator[pa.Table]:
         for start in range(0, max(len(whole), 1), rows):
@@ -109,20 +108,20 @@ def _from_npy(path: Path, coordinates: list[str]) -> Iterator[Batch]:
     yield from _from_tables(path, tables(max(_BATCH_CELLS // len(names), 1)), coordinates)
 
 
-def _from_tables(path: Path, tables: Iterator[pa.Table], coordinates: list[str]) -> Iterator[Batch]:
+def _from_tables(path: Path, tables: Iterator[pa.Table], coordinates: Coordinates) -> Iterator[Batch]:
     reader, done = NumberReader(), 0
-    columns: list[int] = []
+    found: list[Found] = []
 
     def place(column: str, index: int) -> str:
         return f"{path.name}, row {done + index + 1}, column {column}"
 
     for table in tables:
         names = table.column_names
-        columns = columns or _find_columns(path.name, names, coordinates)
+        found = found or coordinates.find(path.name, names)
         values = [
-            _numbers(table.column(each).combine_chunks(), reader, partial(place, names[each])) for each in columns
+            _numbers(table.column(each).combine_chunks(), reader, partial(place, names[each])) for each, _, _ in found
         ]
-        yield _batch(table, np.stack(values, 1), columns, coordinates, range(done + 1, done + len(table) + 1))
+        yield _batch(table, np.stack(values, 1), found, range(done + 1, done + len(table) + 1))
         done += len(table)
 
 
@@ -134,37 +133,10 @@ def _numbers(cells: pa.Array, reader: NumberReader, place: Callable[[int], str])
     return reader.read(cells.cast(pa.string()), place)
 
 
-def _batch(
-    table: pa.Table, points: np.ndarray, columns: list[int], coordinates: list[str], rows: list[int] | range
-) -> Batch:
-    arrays, names = table.columns, table.column_names
-    for column, name, values in zip(columns, coordinates, points.T, strict=True):
+def _batch(table: pa.Table, points: np.ndarray, found: list[Found], rows: list[int] | range) -> Batch:
+    arrays, names, points = table.columns, table.column_names, points.copy()
+    for values, (column, name, power) in zip(points.T, found, strict=True):
+        if power:
+            values[:] = scaled(values, arrays[column].cast(pa.string()).to_pylist(), power)
         arrays[column], names[column] = pa.array(values), name
     return Batch(pa.table(arrays, names=names), points, rows)
-
-
-def _find_columns(source: str, header: list[str], coordinates: list[str]) -> list[int]:
-    found: dict[str, list[int]] = {}
-    for column, name in enumerate(header):
-        found.setdefault(simplified(name), []).append(column)
-    for name in coordinates:
-        if name not in found:
-            raise InputError(
-                f"{source} has no column {name}; this solution needs {_listed(coordinates)}, "
-                f"and the columns are {', '.join(header):.200}."
-            )
-        if len(found[name]) > 1:
-            # `T` beside `t` is a maturity or a temperature, and the exact name wins.
-            exact = [column for column in found[name] if header[column] == name]
-            if len(exact) != 1:
-                first, second = found[name][:2]
-                raise InputError(f"{source} has {name} in both column {first + 1} and column {second + 1}; rename one.")
-            found[name] = exact
-    if spare := [name for name in found.keys() - set(coordinates) if re.fullmatch(r"x\d+", name)]:
-        message = f"{source} has a column {min(spare)}, which is only passed through: u takes {_listed(coordinates)}."
-        warnings.warn(message, stacklevel=2)
-    return [found[name][0] for name in coordinates]
-
-
-def _listed(coordinates: list[str]) -> str:
-    return ", ".join(coordinates if len(coordinates) < 6 else [*coordinates[:3], "…", coordinates[-1]])

@@ -1,15 +1,19 @@
 """A delimited text file as rows of cells, numbered as a spreadsheet numbers them."""
 
 import csv
+import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import labels_of, row_labels_of
 from ats_ray._tables.numbers import readings
 from ats_ray._tables.text import read_lines
 
@@ -22,6 +26,28 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Frame(NamedTuple):
+    """A data frame, which is read as the file that it would save is."""
+
+    name: str
+    table: Any
+
+    def lines(self) -> Iterator[str]:
+        names = row_labels_of(self.table)
+        yield _line([""] * bool(names) + (labels_of(self.table) or ["0"]))
+        for index, row in enumerate(np.asarray(self.table, object).tolist()):
+            yield _line([names[index], *row] if names else row)
+
+
+Source = Path | Frame
+
+
+def _line(cells: list[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerow(cells)
+    return text.getvalue()
+
+
 def simplified(name: str) -> str:
     """A header or label without its case, spacing and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
@@ -30,8 +56,8 @@ def simplified(name: str) -> str:
 class Sheet:
     """`score` rates a row: the delimiter is the one that gives the best row among the first few."""
 
-    def __init__(self, path: Path, score: Callable[[list[str]], int]) -> None:
-        self.name, self._lines = path.name, read_lines(path)
+    def __init__(self, source: Source, score: Callable[[list[str]], int]) -> None:
+        self.name, self._lines = source.name, source.lines() if isinstance(source, Frame) else read_lines(source)
         self._head: list[str] = []
         filled = size = 0
         for line in self._lines:

@@ -172,3 +172,16 @@ def test_memory_does_not_grow_with_the_rows(solution, monkeypatch):
         tracemalloc.stop()
     assert len(Path("u.csv").read_text().splitlines()) == 10_001
     assert peaks[2] < 1.5 * peaks[1]
+
+
+def test_units_in_headers_are_converted_or_refused(solution):
+    found = evaluate(solution, "t (%),x1 (USD),x2 [$]\n50,95.25,104\n")
+    assert float(found["u"][0]) == pytest.approx(solution(0.5, [95.25, 104]))
+    assert "'t (days)', whose unit" in refusal("eval", solution.run_dir, save("t (days),x1,x2\n1,100,100\n"))
+
+
+def test_columns_may_bear_the_names_of_the_assets():
+    Path("assets.csv").write_text("name,spot,vol\nT,90,0.2\nGas,120,0.3\n")
+    named = ats.solve(ats.problem("basket", assets="assets.csv"), **QUICK)
+    found = evaluate(named, "gas,T,t\n121,88,0.5\n")
+    assert float(found["u"][0]) == pytest.approx(named(0.5, [88, 121]))

@@ -91,7 +91,7 @@ def test_triangles_and_labels_in_any_order(text):
 
 
 def test_labels_may_be_numbers_and_match_either_kind_of_name():
-    assets = "name,ticker,spot,volatility\nCars,7203,1,0.2\nGames,6758,2,0.2\nBanks,8306,3,0.2\n"
+    assets = "name,ticker,spot,volatility\nCars,7203,1,0.2\nGames,6758,2,0.2\nBanks,8306,4,0.2\n"
     matrix = ",6758,7203,8306\n6758,1,0.5,0.125\n7203,0.5,1,-0.25\n8306,0.125,-0.25,1\n"
     assert read(assets, matrix)["correlation"] == MATRIX
 
