@@ -29,16 +29,22 @@ if TYPE_CHECKING:
 
 
 class Sampler:
-    """A point set that moves, round by round, to where a model is wrong.
+    """Training points for your own loop, which move round by round to where a model is wrong.
 
-    target: a Domain, for `ask` and `tell`; or an equation, which also allows `step` and `stream`. Points are float32
-        rows (x1…xd), or (t, x1…xd) for a parabolic equation.
-    points: I, the size of the point set.
-    candidates: J, the candidates for each point.
-    boundary_points: how many points each round puts in `boundary`.
-    indicator, selection: as for `solve`.
-    shards: Ray actors that generate and score for `step` and `stream`. With 0, Ray is never imported.
-    address: their cluster. Without it, yours if you have called ray.init, and otherwise an embedded one.
+    Args:
+        target: A Domain, for `ask` and `tell`; or an equation, which also allows `step` and `stream`. Points are
+            float32 rows (x1…xd), or (t, x1…xd) for a parabolic equation.
+        points: I, the size of the point set.
+        candidates: J, the candidates for each point.
+        seed: The source of all randomness.
+        boundary_points: How many points each round puts in `boundary`.
+        indicator: What scores candidates in `step` and `stream`, as for `solve`.
+        selection: How candidates are chosen: proportional, global or local.
+        shards: Ray actors that generate and score for `step` and `stream`. With 0, Ray is never imported.
+        address: Their cluster. Without it, yours if you have called `ray.init`, or else an embedded one.
+
+    Raises:
+        InputError: The target or a setting cannot be used. The message names the fix.
     """
 
     def __init__(

@@ -1,10 +1,13 @@
 """The errors that we raise, and the wording that they share."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from typing import TypeVar
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import ParamSpec, TypeVar
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 class InputError(ValueError):
@@ -35,3 +38,21 @@ def look_up(kind: str, name: str, table: Mapping[str, T]) -> T:
     if name not in table:
         raise unknown(kind, name, table)
     return table[name]
+
+
+def refuse_unknown_keywords(kind: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Answer a misspelt keyword with the nearest known one, and keep the signature for editors."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        known = inspect.signature(function).parameters
+
+        @functools.wraps(function)
+        def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+            for name in keywords:
+                if name not in known:
+                    raise unknown(kind, name, known)
+            return function(*arguments, **keywords)
+
+        return checked
+
+    return decorate

@@ -1,14 +1,16 @@
 """The `ats-ray` command. Nothing here imports torch or Ray until a command needs it."""
 
 import importlib
-import pkgutil
 import sys
 import traceback
 import warnings
+from typing import Annotated
 
 import typer
 
+from ats_ray import __version__
 from ats_ray._base.errors import InputError, RunError
+from ats_ray._cli.grouped_help import GroupedCommand
 
 app = typer.Typer(
     help="Solve high-dimensional PDEs with neural networks and adaptive trajectories sampling.",
@@ -17,9 +19,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in pkgutil.iter_modules(__path__):  # a new command is one new file, which lists it in COMMANDS
-    for _name, _command in getattr(importlib.import_module(f"{__name__}.{_module.name}"), "COMMANDS", {}).items():
-        app.command(_name)(_command)
+for _module in ("run", "verify", "evaluate", "report", "submit", "serve"):  # in the order of --help
+    for _name, _command in importlib.import_module(f"{__name__}.{_module}").COMMANDS.items():
+        app.command(_name, cls=GroupedCommand)(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ats-ray {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_flags(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

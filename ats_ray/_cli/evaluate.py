@@ -1,4 +1,4 @@
-"""`eval`."""
+"""The command `eval`, which adds u to a file of points."""
 
 import sys
 from contextlib import redirect_stdout

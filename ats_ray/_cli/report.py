@@ -1,4 +1,4 @@
-"""`report`."""
+"""The command `report`, which writes an HTML page."""
 
 import sys
 from contextlib import redirect_stdout

@@ -1,11 +1,11 @@
-"""`problems`, `run` and `resume`."""
+"""The commands `run`, `resume` and `problems`."""
 
 import inspect
 import json
 import sys
 import textwrap
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
@@ -13,8 +13,7 @@ from ats_ray._base.errors import RunError, Stopped
 from ats_ray._base.settings import MAY_CHANGE_ON_RESUME, parse_options
 from ats_ray._cli.flags import AsJson, Out, Parameters, Problem, RunDir, parse_parameters, with_settings
 from ats_ray._cli.run_file import read_request
-
-_FIGURES = {"value": "u(0, x0)  {:.8g}", "value_error": "its error {:.2e}", "relative_error": "RE        {:.2e}"}
+from ats_ray._report.summary import Line, as_text, summary_lines
 
 
 def problems(as_json: AsJson = False) -> None:
@@ -78,16 +77,11 @@ def _report(solve: Callable[[], Any], as_json: bool) -> None:
     print(json.dumps(summary) if as_json else describe_result(summary))
 
 
-def describe_result(summary: dict[str, Any]) -> str:
-    lines = [
+def describe_result(summary: dict[str, Any], region: Sequence[Line] = ()) -> str:
+    effort = (
         f"{summary['steps']} steps in {summary['seconds']:.1f} s, of which {summary['train_seconds']:.1f} s training"
-    ]
-    lines += [form.format(summary[name]) for name, form in _FIGURES.items() if summary.get(name) is not None]
-    if summary.get("corrected") is not None:
-        lines.append(f"corrected {summary['corrected']:.8g} ± {summary['half_width']:.2g} (95%)")
-    if summary.get("uncovered"):
-        lines.append(textwrap.fill(summary["uncovered"], 100, initial_indent=" " * 10, subsequent_indent=" " * 10))
-    return "\n".join([*lines, f"saved in  {summary['run_dir']}"])
+    )
+    return "\n".join([effort, *as_text([*summary_lines(summary, region), ("saved in", summary["run_dir"])])])
 
 
 COMMANDS = {"problems": problems, "run": run, "resume": resume}

@@ -1,4 +1,4 @@
-"""`serve`."""
+"""The command `serve`, which starts the sampling service."""
 
 import os
 import signal

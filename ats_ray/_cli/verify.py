@@ -1,4 +1,4 @@
-"""`verify`."""
+"""The command `verify`, which checks a saved solution."""
 
 import json
 import sys
@@ -9,6 +9,7 @@ import typer
 
 from ats_ray._base.errors import InputError
 from ats_ray._cli.flags import AsJson, RunDir
+from ats_ray._report.summary import as_text, estimate_line
 
 
 def verify(
@@ -49,6 +50,7 @@ def _describe(found: dict[str, Any]) -> str:
         rows = zip(lines, corrected, widths, strict=True)
         lines = [f"{line}  corrected {value:.8g} ± {width:.2g} (95%)" for line, value, width in rows]
     lines.append("residuals: " + "  ".join(f"{name} {value:.2g}" for name, value in found["residuals"].items()))
+    lines += as_text([estimate_line(found)])
     return "\n".join([*lines, found["uncovered"] or ""]).strip()
 
 

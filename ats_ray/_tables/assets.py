@@ -12,7 +12,7 @@ from ats_ray._tables.asset_columns import UNIT_WORDS, Column, find_columns, read
 from ats_ray._tables.numbers import NumberReader, readings
 from ats_ray._tables.sheet import Row, Sheet, Source
 from ats_ray._tables.totals import find_totals
-from ats_ray._tables.units import CURRENCY_SIGNS, is_unit, scaled
+from ats_ray._tables.units import CURRENCY_SIGNS, join_row_of_units, scaled
 
 MOST_ASSETS = 1000
 _LIKELY_DIVIDEND = 0.3  # above it, 0.8 was probably written for 0.8%
@@ -33,23 +33,22 @@ def read_assets(source: Source, required: Collection[str], ranges: Ranges, count
     if not sheet.best_score:
         raise InputError(f"{sheet.name} has no header; put a row such as name,spot,volatility above the assets.")
     header, below = sheet.table()
-    rows = list(islice(below, MOST_ASSETS + 2))
-    if rows and _holds_units(header, rows[0]):
-        units = (cell.strip() for cell in rows.pop(0).cells)
-        header = [f"{cell} ({unit})" if unit else cell for cell, unit in zip(header, units, strict=True)]
+    numeric = [index for index, cell in enumerate(header) if (column := read_header(cell)) and column.meaning != "name"]
+    header, below = join_row_of_units(header, below, numeric, UNIT_WORDS)
+    rows = list(islice(below, MOST_ASSETS + 1))
     if not 0 < len(rows) <= MOST_ASSETS:
         raise InputError(f"{sheet.name} must have from 1 to {MOST_ASSETS} assets below its header.")
     found = find_columns(sheet, header, required)
     texts = [[row.cells[index].strip() for row in rows] for index in range(len(header))]
     unknown = [index for index, cells in enumerate(texts) if index not in found and any(cells)]
-    naming = [index for index, column in found.items() if column.meaning == "name"]
+    naming = [index for index, column in found.items() if column.meaning == "name" and any(texts[index])]
     naming += [index for index in unknown if not header[index] and _are_names(texts[index])][:1]
-    numeric = {index: column for index, column in found.items() if column.meaning != "name"}
-    columns = _read_numbers(sheet, header, rows, numeric)
+    numbers = {index: column for index, column in found.items() if column.meaning != "name"}
+    columns = _read_numbers(sheet, header, rows, numbers)
     if count != len(rows):
         worded = naming + [index for index in unknown if _are_names(texts[index])]
         _refuse_totals(sheet, rows, columns, (worded[0], texts[worded[0]]) if worded else None)
-    for index, column in numeric.items():
+    for index, column in numbers.items():
         _check_numbers(sheet, header[index], rows, index, column, columns[column.meaning], ranges)
     for index in naming:
         _require_distinct(sheet, rows, index)
@@ -59,13 +58,6 @@ def read_assets(source: Source, required: Collection[str], ranges: Ranges, count
         if index not in naming and (header[index] or texts[index] != [str(n) for n in range(len(rows))])
     }
     return Assets(sheet.name, columns, [texts[index] for index in naming], others)
-
-
-def _holds_units(header: list[str], row: Row) -> bool:
-    """Whether a row is a second line of the header, such as `, USD, %, %`."""
-    known = [(read_header(top), cell.strip()) for top, cell in zip(header, row.cells, strict=True)]
-    cells = [cell for column, cell in known if column and column.meaning != "name" and cell.strip("-–—")]
-    return bool(cells) and all(not readings(cell) and is_unit(cell, UNIT_WORDS) for cell in cells)
 
 
 def _are_names(cells: list[str]) -> bool:

@@ -41,6 +41,9 @@ class Coordinates:
         keys = (keys | {*cells}) & self._keys
         return len(keys) if len(keys) > 1 or keys & {*map(simplified, self.names)} else 0
 
+    def columns_in(self, header: list[str]) -> list[int]:
+        return [column for column, cell in enumerate(header) if self._heading(cell).key in self._keys]
+
     def find(self, source: str, header: list[str]) -> list[Found]:
         headings, places = [self._heading(cell) for cell in header], dict[str, list[int]]()
         for column, heading in enumerate(headings):

@@ -1,5 +1,6 @@
 """Points from a CSV, Parquet or .npy file, a batch at a time."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ from ats_ray._base.errors import InputError
 from ats_ray._tables.numbers import NumberReader
 from ats_ray._tables.point_columns import Coordinates, Found
 from ats_ray._tables.sheet import Row, Sheet
-from ats_ray._tables.units import scaled
+from ats_ray._tables.units import CURRENCIES, UNCONVERTED, YEARLY, join_row_of_units, scaled
 
 _BATCH_CELLS, _BATCH_CHARACTERS = 200_000, 8_000_000
 _PARQUET_ROWS = 8192  # text makes the size of a row unknown, so they are read few at a time
@@ -29,6 +30,17 @@ class Batch(NamedTuple):
 
 def read_points(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
     """At least one batch, which is empty if the file has no rows. The content decides the format, not the name."""
+    count, sums, last = 0, np.zeros(len(coordinates.names)), None
+    for batch in _from_any_format(path, coordinates):
+        count, sums = count + len(batch.points), sums + batch.points.sum(0)
+        last = (batch.rows[-1], batch.points[-1]) if len(batch.points) else last
+        yield batch
+    if last and count > 3 and np.count_nonzero(last[1]) > 1 and np.allclose(sums, 2 * last[1], 1e-4, 0):
+        message = f"{path.name}, row {last[0]}, looks like a row of totals, and was evaluated as a point."
+        warnings.warn(message, stacklevel=2)
+
+
+def _from_any_format(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
     try:
         if path.is_file():
             with path.open("rb") as file:
@@ -49,6 +61,7 @@ def _from_text(path: Path, coordinates: Coordinates) -> Iterator[Batch]:
     if not sheet.best_score:
         raise InputError(f"{path.name} has no header that names its columns; give it one with {coordinates}.")
     header, rows = sheet.table()
+    header, rows = join_row_of_units(header, rows, coordinates.columns_in(header), CURRENCIES | YEARLY | UNCONVERTED)
     found = coordinates.find(f"{path.name}, row {sheet.best_row.number},", header)
     columns, reader = [each.column for each in found], NumberReader(sheet.delimiter)
 

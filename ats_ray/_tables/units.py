@@ -2,11 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from decimal import Decimal
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+
+from ats_ray._tables.numbers import readings
+from ats_ray._tables.sheet import Row
 
 CURRENCY_SIGNS = "$€£¥₹"
 CURRENCIES = frozenset(
@@ -48,10 +52,18 @@ def parse_header(text: str) -> Header:
     return Header(next(plain), next(plain), powers)
 
 
-def is_unit(text: str, known: Collection[str]) -> bool:
-    """Whether a cell holds nothing but units."""
-    header = parse_header(text)
-    return all(word in known for word in header.words + header.notes)
+def join_row_of_units(
+    header: list[str], rows: Iterator[Row], columns: list[int], known: Collection[str]
+) -> tuple[list[str], Iterator[Row]]:
+    """If the first row has only units in these columns, as in `, USD, %, -`, it becomes part of the header."""
+    if (first := next(rows, None)) is None:
+        return header, rows
+    cells = {column: first.cells[column].strip() for column in columns}
+    words = [word for cell in cells.values() for part in parse_header(cell)[:2] for word in part]
+    if not any(cells.values()) or any(map(readings, cells.values())) or any(word not in known for word in words):
+        return header, chain([first], rows)
+    units = {column: cell for column, cell in cells.items() if cell.strip("-–—")}
+    return [f"{cell} ({units[column]})" if column in units else cell for column, cell in enumerate(header)], rows
 
 
 def scaled(values: np.ndarray, cells: list[str], power: int) -> np.ndarray:

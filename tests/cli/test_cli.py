@@ -8,6 +8,7 @@ from commands import QUICK_FLAGS, command, refusal
 from support import cli
 
 import ats_ray as ats
+from ats_ray._base.settings import Options
 from ats_ray._cli.flags import parse_parameters
 from ats_ray._problems import PROBLEMS
 
@@ -19,6 +20,17 @@ def test_help_imports_neither_torch_nor_ray(arguments):
     assert ended.returncode == 0
     assert "typer" in imported
     assert not imported & {"torch", "ray"}
+
+
+def test_help_is_grouped_with_the_common_flags_first():
+    text = command("run", "--help").out
+    places = [text.index(part) for part in ("--tolerance", "--json", "Where it runs:", "--shards", "--dflm-form")]
+    assert places == sorted(places)
+    assert all(text.count(f"\n  --{name.replace('_', '-')} ") == 1 for name in Options.model_fields)
+
+
+def test_the_version():
+    assert command("--version") == (0, f"ats-ray {ats.__version__}\n", "")
 
 
 def test_problems_lists_each_with_defaults_that_work():

@@ -180,6 +180,12 @@ def test_units_in_headers_are_converted_or_refused(solution):
     assert "'t (days)', whose unit" in refusal("eval", solution.run_dir, save("t (days),x1,x2\n1,100,100\n"))
 
 
+def test_a_row_of_units_is_read_and_a_row_of_totals_is_named(solution):
+    assert evaluate(solution, CLEAN.replace("x2\n", "x2\nyears,USD,-\n")) == evaluate(solution, CLEAN)
+    with pytest.warns(UserWarning, match="row 5, looks like a row of totals"), pytest.warns(ats.AccuracyWarning):
+        evaluate(solution, CLEAN + "1.5,305.25,303.5\n")
+
+
 def test_columns_may_bear_the_names_of_the_assets():
     Path("assets.csv").write_text("name,spot,vol\nT,90,0.2\nGas,120,0.3\n")
     named = ats.solve(ats.problem("basket", assets="assets.csv"), **QUICK)
