@@ -2,18 +2,32 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from ats_ray._checks.result import Verification
 from ats_ray._checks.verification import Spread, check, default_points
 from ats_ray._networks.base import Network
 from ats_ray._planning.plan import Plan
 
+_FULL_EFFORT_STEPS, _LEAST_EFFORT = 4000, 0.03
 
-def closing_check(plan: Plan, network: Network, steps: int, spread: Spread) -> tuple[Verification, dict[str, Any]]:
-    """The check, and its part of the summary. It takes paths in proportion to the training: a short run stays short."""
+
+def closing_check(
+    plan: Plan, network: Network, steps: int, spread: Spread, region: Tensor | None = None, effort: float | None = None
+) -> tuple[Verification, dict[str, Any]]:
+    """The check, and its part of the summary. A short run stays short.
+
+    An `effort` of 1 takes up to about 150,000 residuals. Without one, the work is in proportion to `steps` of a
+    first-order optimiser. `region` is that of `region_points`.
+    """
     operator = plan.operator
-    paths = min(max(6 * steps, 512), 32_768) if operator.timed else min(max(steps // 2, 128), 2048)
-    found = check(operator, network, plan.scales, default_points(operator)[0], paths, plan.settings.seed, spread)
+    if effort is None:
+        paths, effort = min(3 * steps, 16_384), min(steps / _FULL_EFFORT_STEPS, 1)
+    else:
+        paths = round(3072 * effort)
+    paths = max(paths, 512) if operator.x0 is not None else min(max(paths // 6, 128), 1024)
+    start, effort = default_points(operator)[0], max(effort, _LEAST_EFFORT)
+    found = check(operator, network, plan.scales, start, paths, plan.settings.seed, spread, region, effort)
     interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}
-    return found, {name: value for name, value in interval.items() if value is not None} | {
-        "uncovered": found.uncovered
-    }
+    figures = {name: value for name, value in interval.items() if value is not None}
+    return found, figures | {"estimated_error": found.estimated_error, "uncovered": found.uncovered}

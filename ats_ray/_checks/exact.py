@@ -17,22 +17,30 @@ from ats_ray._networks.base import Network
 _PATHS, _TIMES, _POINTS, _QUICK = 200, 50, 10_000, 2000
 
 
+def region_points(operator: Operator, level: float, equation: Equation | None = None) -> Tensor:
+    """Points that training never sees: fresh paths of the equation's own drift and diffusion, or uniform points.
+
+    An equation's own `test_points` take their place. They come in float64, in random order.
+    """
+    noise = Noise(0, Stream.TEST)
+    if (given := getattr(equation, "test_points", None)) is not None:
+        points = torch.from_numpy(as_array("test_points", given))
+        if points.ndim != 2 or points.shape[1] != operator.width or not len(points):
+            raise InputError(f"test_points has shape {tuple(points.shape)}; give shape (n, {operator.width}).")
+    elif operator.timed:
+        points = Stepper(operator).simulate(_PATHS, _TIMES, noise, level).flatten(0, 1)
+    else:
+        points = operator.starts(_POINTS, noise)
+    return points[noise.rng.permutation(len(points))].double()
+
+
 class TestSet:
-    """Points that training never sees: fresh paths of the equation's own drift and diffusion, or uniform points."""
+    """The region's points, with the exact solution there."""
 
     __test__ = False
 
     def __init__(self, equation: Equation, operator: Operator, level: float) -> None:
-        noise = Noise(0, Stream.TEST)
-        if operator.timed:
-            points = Stepper(operator).simulate(_PATHS, _TIMES, noise, level).flatten(0, 1)
-        elif isinstance(equation, Elliptic) and equation.test_points is not None:
-            points = torch.from_numpy(as_array("test_points", equation.test_points))
-            if points.ndim != 2 or points.shape[1] != operator.dim or not len(points):
-                raise InputError(f"test_points has shape {tuple(points.shape)}; give shape (n, {operator.dim}).")
-        else:
-            points = operator.starts(_POINTS, noise)
-        self.points = points[noise.rng.permutation(len(points))].double()
+        self.points = region_points(operator, level, equation)
         self.values = exact_values(equation, self.points)
 
     @torch.no_grad()

@@ -13,6 +13,7 @@ class Verification:
     Each is a float for one point, and an array for several. Where no interval can be had, `corrected` and
     `half_width` are None. `uncovered` says, in a sentence or two, what the interval does not account for.
     `residuals` has the root mean square and the largest miss of the equation and of its data, on fresh points.
+    `estimated_error` is the relative L2 error over the trained region, or None with the reason in `uncovered`.
     """
 
     value: Any
@@ -22,6 +23,7 @@ class Verification:
     points: Any
     paths: int
     residuals: dict[str, float]
+    estimated_error: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, as `ats-ray verify --json` prints them."""

@@ -1,10 +1,7 @@
-"""From paths to a corrected value, its interval, and what that leaves uncovered."""
+"""The whole check: the estimated error, corrected values with their intervals, and what those leave uncovered."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,29 +9,30 @@ from torch import Tensor
 
 from ats_ray._base.errors import AccuracyWarning, InputError
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.estimate import estimate_error, warn_if_poor
+from ats_ray._checks.exact import region_points
+from ats_ray._checks.intervals import Interval, intervals
+from ats_ray._checks.misses import Misses, in_float64
+from ats_ray._checks.remainder import remainder
 from ats_ray._checks.result import Verification
-from ats_ray._checks.walks import Part, Walks
+from ats_ray._checks.survey import survey
+from ats_ray._checks.walks import Spread as Spread
+from ats_ray._checks.walks import Walks
+from ats_ray._checks.walks import in_process as in_process
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.stepper import Stepper
-from ats_ray._losses.batch import Batch
-from ats_ray._losses.residual import residual
 from ats_ray._networks.base import Network, UserNetwork
 from ats_ray._planning.pilot import Scales
 
-# Runs task(network, part) for each part, here or on shards.
-Spread = Callable[[Callable[[Network, Any], Any], Sequence[Any]], list[Any]]
-
-_PART, _COUPLED_SHARE, _LEAST_COUPLED = 1024, 8, 256
 _MOST_POINTS = 1000
-_ROUNDING = 5e-7  # paths are in float32
+_ROUNDING = 1e-14
 _FAR_WIDTHS, _FAR_SHARE = 3, 2e-3
+_FULL_EFFORT_PATHS, _LEAST_EFFORT = 4096, 0.03
 _NONLINEAR = (
     "The equation is nonlinear, so the correction is one Newton step: "
-    "the interval leaves out a remainder of second order in the network's error."
+    "the width allows for its remainder by an estimate, not by a bound."
 )
-_OWN_NETWORK = "The interval holds only if your network is twice differentiable, which one with ReLU is not."
-_NEUMANN = "Paths cannot be reflected at a Neumann boundary, so there is no interval: only residual statistics."
-_LOST = "Some paths overflowed or never reached the boundary, so there is no interval: only residual statistics."
+_OWN_NETWORK = "The check holds only if your network is twice differentiable, which one with ReLU is not."
+_TOO_FAR = "the equation is nonlinear, and the network is too far from its solution for one Newton step"
 
 
 def default_points(operator: Operator) -> Tensor:
@@ -58,52 +56,55 @@ def require_inside(operator: Operator, points: Tensor) -> None:
         raise InputError(f"Point {int((~inside).nonzero()[0]) + 1} lies outside {region}; give points within it.")
 
 
-def in_process(network: Network) -> Spread:
-    """Run every part here."""
-    return lambda task, parts: [task(network, part) for part in parts]
-
-
+@torch.no_grad()
 def check(
-    operator: Operator, network: Network, scales: Scales, points: Tensor, paths: int, seed: int, spread: Spread
+    operator: Operator,
+    network: Network,
+    scales: Scales,
+    points: Tensor,
+    paths: int,
+    seed: int,
+    spread: Spread,
+    region: Tensor | None = None,
+    effort: float | None = None,
 ) -> Verification:
-    """`points` are float64 rows, or one row alone for floats in the result."""
-    rows = torch.atleast_2d(points)
-    values = copy.deepcopy(network).double()(rows).numpy()
-    fresh = _fresh_points(operator, scales, Noise(seed, Stream.VERIFY))
-    notes = [_NONLINEAR] * _is_nonlinear(operator, scales, fresh[0]) + [_OWN_NETWORK] * isinstance(network, UserNetwork)
+    """`points` are float64 rows, or one row alone for floats in the result.
+
+    `region` and `effort` are the estimated error's. By default its effort follows the count of paths.
+    """
+    rows, misses = torch.atleast_2d(points), Misses(operator, in_float64(network))
+    region = region_points(operator, scales.level) if region is None else region
+    effort = min(max(paths / _FULL_EFFORT_PATHS, _LEAST_EFFORT), 1) if effort is None else effort
+    estimate = estimate_error(operator, network, scales, seed, spread, effort, region)
+    values, look = misses.network(rows).numpy(), survey(misses, scales, region)
+    walks = Walks(operator, look, seed, stride=4 if look.dear else 1)
+    found = intervals(walks, rows.numpy(), paths, spread)
+    if not look.linear and not isinstance(found, str):
+        found = _allow_for_remainder(misses, region[: _count(operator)], found, estimate.absolute)
+    notes = [estimate.reason, _OWN_NETWORK if isinstance(network, UserNetwork) else None]
     corrected = widths = None
-    if operator.has_neumann:
-        notes = [_NEUMANN]
+    if isinstance(found, str):
+        notes.insert(0, f"There is no interval: {found}.")
     else:
-        parts = [part for number, row in enumerate(rows) for part in _parts(row.numpy(), number, paths)]
-        samples = list(zip(parts, spread(Walks(operator, scales.duration, seed), parts), strict=True))
-        each = len(samples) // len(rows)
-        corrections, widths = np.array([_interval(samples[at : at + each]) for at in range(0, len(samples), each)]).T
-        corrected, widths = values + corrections, widths + _ROUNDING * (np.abs(values) + scales.size)
-        if not np.isfinite(widths).all():
-            corrected, widths, notes = None, None, [_LOST]
-    if corrected is not None and widths is not None:
+        notes.insert(0, None if look.linear else _NONLINEAR)
+        corrected = values + [each.centre for each in found]
+        widths = _ROUNDING * np.abs(values) + [each.half_width for each in found]
         _warn_if_far(values, corrected, widths, scales)
+    warn_if_poor(estimate)
     figures = (each if each is None or points.ndim == 2 else float(each[0]) for each in (values, corrected, widths))
     value, corrected, widths = figures
-    residuals = _residual_statistics(operator, network, *fresh)
-    return Verification(value, corrected, widths, " ".join(notes) or None, points.numpy(), paths, residuals)
+    uncovered, residuals = " ".join(filter(None, notes)) or None, _residual_statistics(misses, region, seed)
+    return Verification(value, corrected, widths, uncovered, points.numpy(), paths, residuals, estimate.error)
 
 
-def _parts(start: np.ndarray, number: int, paths: int) -> list[Part]:
-    counts = {False: paths, True: max(paths // _COUPLED_SHARE, min(paths, _LEAST_COUPLED))}
-    return [
-        Part(start, min(_PART, count - done), coupled, (number, coupled, done))
-        for coupled, count in counts.items()
-        for done in range(0, count, _PART)
-    ]
-
-
-def _interval(samples: list[tuple[Part, np.ndarray]]) -> tuple[float, float]:
-    """Richardson's extrapolation takes out the step's bias, and the interval is widened by as much again."""
-    fine, gaps = (np.concatenate([each for part, each in samples if part.coupled == kind]) for kind in (False, True))
-    error = math.sqrt(fine.var(ddof=1) / len(fine) + gaps.var(ddof=1) / len(gaps))
-    return float(fine.mean() + gaps.mean()), 1.96 * error + abs(float(gaps.mean()))
+def _allow_for_remainder(misses: Misses, region: Tensor, found: list[Interval], typical: float) -> list[Interval] | str:
+    widened = []
+    for each in found:
+        allowance = remainder(misses, region, each, typical)
+        if not allowance <= max(math.hypot(each.centre, each.scatter), typical):
+            return _TOO_FAR
+        widened.append(each._replace(half_width=each.half_width + allowance))
+    return widened
 
 
 def _warn_if_far(values: np.ndarray, corrected: np.ndarray, widths: np.ndarray, scales: Scales) -> None:
@@ -118,39 +119,19 @@ def _warn_if_far(values: np.ndarray, corrected: np.ndarray, widths: np.ndarray, 
         )
 
 
-def _fresh_points(operator: Operator, scales: Scales, noise: Noise) -> tuple[Tensor, Tensor]:
-    """Points inside, and on the boundary or at the horizon."""
-    count = 512 if operator.dim <= 200 else 64
-    if not operator.timed:
-        return operator.starts(count, noise), noise.tensor(operator.domain.sample_boundary(count, noise.rng))
-    paths = Stepper(operator).simulate(count, 8, noise, scales.level)
-    return paths[torch.arange(count) % 8, torch.arange(count)], paths[-1]
+def _count(operator: Operator) -> int:
+    return 512 if operator.dim <= 200 else 64
 
 
-def _is_nonlinear(operator: Operator, scales: Scales, points: Tensor) -> bool:
-    """Whether the slopes in u and ∇u differ between two far-flung guesses at them."""
-    noise, unit = Noise(0, Stream.VERIFY), scales.size / torch.tensor(scales.spread)
-    one, other = (
-        operator.linearise(
-            points,
-            scales.level + (scales.size + abs(scales.level)) * noise.normal(len(points)),
-            unit * noise.normal(len(points), operator.dim),
-        )
-        for _ in range(2)
-    )
-    pairs = zip((one.rate, one.drift), (other.rate, other.drift), strict=True)
-    return any(a is not None and b is not None and not torch.allclose(a, b, rtol=1e-5, atol=0) for a, b in pairs)
-
-
-def _residual_statistics(operator: Operator, network: Network, inside: Tensor, edge: Tensor) -> dict[str, float]:
-    chunks = inside.split(max(8192 // operator.sources, 1))
-    data, (u, gradient) = operator.boundary(edge), network.value_and_gradient(edge)
-    if data.neumann is not None and data.normal is not None:
-        u = torch.where(data.neumann, (gradient * data.normal).sum(-1), u)
-    misses = {
-        "interior": torch.cat([residual(Batch(operator, network, chunk), None).estimates[0] for chunk in chunks]),
-        "boundary": u - data.target,
-    }
-    statistics = {f"{name}_rms": miss.square().mean().sqrt() for name, miss in misses.items()}
-    statistics |= {f"{name}_max": miss.abs().max() for name, miss in misses.items()}
+def _residual_statistics(misses: Misses, region: Tensor, seed: int) -> dict[str, float]:
+    operator, noise, count = misses.operator, Noise(seed, Stream.VERIFY), _count(misses.operator)
+    if operator.timed:
+        last = region[:, 0] >= operator.horizon * (1 - 1e-6)
+        region, ends = region[~last], region[last]
+        edge = misses.at_horizon(torch.nn.functional.pad(ends[:, 1:], (1, 0), value=operator.horizon))
+    else:
+        edge = misses.on_wall(torch.as_tensor(operator.domain.sample_boundary(count, noise.rng)).double()).miss
+    found = {"interior": misses.inside(region[:count])[0], "boundary": edge}
+    statistics = {f"{name}_rms": miss.square().mean().sqrt() for name, miss in found.items()}
+    statistics |= {f"{name}_max": miss.abs().max() for name, miss in found.items() if len(miss)}
     return {name: float(value) for name, value in statistics.items() if value.isfinite()}

@@ -11,7 +11,7 @@ from support import cli, manufactured, neumann_sides
 
 import ats_ray as ats
 
-pytestmark = pytest.mark.filterwarnings("ignore:The network's value")
+pytestmark = pytest.mark.filterwarnings("ignore::ats_ray.AccuracyWarning")
 QUICK = {"shards": 0, "points": 256, "width": 16, "verify": False}
 
 
@@ -63,10 +63,10 @@ def test_elliptic_points_are_checked_by_paths_to_the_boundary():
     assert (check.half_width < 0.02).all()
 
 
-def test_a_neumann_boundary_gets_residual_statistics_and_says_why():
-    check = ats.solve(neumann_sides(), steps=5, **QUICK).verify()
-    assert check.corrected is None
-    assert "Neumann" in check.uncovered
+def test_paths_are_reflected_at_a_neumann_boundary():
+    check = ats.solve(neumann_sides(), steps=5, **QUICK).verify(paths=1024)
+    truth = math.exp(0.5) * math.cos(0.5) + 0.25
+    assert abs(check.corrected - truth) < check.half_width < 0.1
     assert 0 < check.residuals["interior_rms"] <= check.residuals["interior_max"]
 
 

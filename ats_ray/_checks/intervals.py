@@ -1,0 +1,71 @@
+"""A 95% interval for the error at one point, from paths at finer and finer time steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ats_ray._checks.walks import REFINEMENT, Part, Samples, Spread, Walks
+from ats_ray._checks.weights import fault
+
+_PART, _COUPLED_SHARE, _LEAST_COUPLED = 1024, 4, 256
+_MOST_LINEAR_STEPS, _MOST_NONLINEAR_STEPS = 4096, 512  # of a path at the finest level
+_Z = 1.96
+
+
+class Interval(NamedTuple):
+    centre: float
+    half_width: float
+    scatter: float = 0.0  # the standard deviation of one path's sample, less the probes' noise
+    duration: float = 0.0  # of a path, weighted by D
+
+
+def intervals(walks: Walks, starts: np.ndarray, paths: int, spread: Spread) -> list[Interval] | str:
+    """One for each start, or the reason why there are none.
+
+    Each level adds the gap between its step and the last, as in multilevel Monte Carlo. Levels are added while the
+    gap stands out from the noise.
+    """
+    levels: list[list[Samples]] = [[] for _ in starts]
+    most_steps = _MOST_LINEAR_STEPS if walks.survey.linear else _MOST_NONLINEAR_STEPS
+    wanted, level = list(range(len(starts))), 0
+    while wanted:
+        count = max(paths // _COUPLED_SHARE, min(paths, _LEAST_COUPLED)) if level else paths
+        firsts = range(0, count, _PART)
+        parts = [
+            Part(starts[[number]].repeat(min(_PART, count - first), 0), (3, number, first), level)
+            for number in wanted
+            for first in firsts
+        ]
+        found = spread(walks, parts)
+        for at, number in enumerate(wanted):
+            levels[number].append(Samples.join(found[at * len(firsts) : (at + 1) * len(firsts)]))
+            if reason := fault(levels[number][-1], by_weights=not level):
+                return reason
+        wanted = [number for number in wanted if not level or _needs_finer(levels[number], most_steps)]
+        level += 1
+    return [_interval(each) for each in levels]
+
+
+def _needs_finer(levels: list[Samples], most_steps: int) -> bool:
+    gaps = levels[-1]
+    stands_out = abs(gaps.error.mean()) > max(2 * _standard_error(gaps.error), _standard_error(levels[0].error))
+    return bool(stands_out and gaps.steps.mean() * REFINEMENT <= most_steps)
+
+
+def _interval(levels: list[Samples]) -> Interval:
+    """The last gap is extrapolated as for a bias of order one. Adding it to the width covers orders down to 0.4."""
+    first, last = levels[0], levels[-1].error
+    terms = [each.error for each in levels[:-1]] + [last * REFINEMENT / (REFINEMENT - 1)]
+    variance = sum(_standard_error(each) ** 2 for each in terms)
+    # A few large samples make the mean skewed. This is the first term of its Cornish-Fisher expansion.
+    third = sum(np.mean((each - each.mean()) ** 3) / len(each) ** 2 for each in terms)
+    skew = abs(third) / variance * (2 * _Z**2 + 1) / 6 if variance else 0.0
+    unfinished = first.unfinished.mean() * np.abs(first.error).max()
+    width = _Z * math.sqrt(variance) + skew + abs(last.mean()) + unfinished
+    scatter = math.sqrt(max(first.error.var() - first.probe_noise.var(), 0))
+    return Interval(float(sum(each.mean() for each in terms)), float(width), scatter, float(first.duration.mean()))
+
+
+def _standard_error(samples: np.ndarray) -> float:
+    return float(samples.std(ddof=1)) / math.sqrt(len(samples))

@@ -1,0 +1,102 @@
+"""The error's norm from paths.
+
+Two paths from one point are independent, so the mean of their product is the squared error there, free of their own
+variance. A first stage sends two paths from each of many points. If noise drowns its answer, a second sends many
+from each of a few, chosen where the first found most.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erfcx
+from torch import Tensor
+
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.misses import Misses
+from ats_ray._checks.survey import Survey
+from ats_ray._checks.walks import Part, Samples, Spread, Walks
+from ats_ray._checks.weights import fault
+
+_NODES, _STRIDE = 24, 3
+_PILOT_POINTS, _FIRST_SHARE, _SECOND_POINTS = 64, 0.2, 96
+_LINEAR_STEP, _NONLINEAR_STEP = 0.08, 0.5  # a step's cost, in residuals
+_PART = 2048
+_CLEAR = 0.25  # a standard error, over the squared error, at which the first stage is enough
+
+
+class Norms(NamedTuple):
+    """Root mean squares over the region."""
+
+    error: float
+    most_error: float  # that the noise allows
+    solution: float
+
+
+class _Stage(NamedTuple):
+    rows: np.ndarray
+    shares: np.ndarray  # of the region, for which each row stands
+    errors: np.ndarray  # (rows, paths)
+
+    def squares(self) -> tuple[float, float]:
+        """The mean squared error, and the standard error of that."""
+        paths = self.errors.shape[1]
+        each = self.shares * (self.errors.mean(1) ** 2 - self.errors.var(1, ddof=1) / paths)
+        return float(each.sum()), float(each.std(ddof=1)) * math.sqrt(len(each))
+
+
+def norms_by_paths(
+    misses: Misses, survey: Survey, points: Tensor, seed: int, spread: Spread, budget: float
+) -> Norms | str:
+    """`budget` counts residuals. Where paths cannot serve, the answer is the reason."""
+    noise, budget = Noise(seed, Stream.VERIFY, 0), budget / survey.cost
+    walks = Walks(misses.operator, survey, seed, _NODES, _STRIDE)
+    points = points[: max(int(budget / 12), 256)]
+    starts, values = points.numpy(), misses.network(points).numpy()
+    residuals = np.nan_to_num(misses.inside(points, None if survey.exact_trace else noise).prod(0).numpy(), posinf=0)
+    if misses.operator.timed:  # a residual near the horizon has little time to act
+        residuals = residuals * (misses.operator.horizon - starts[:, 0]) ** 2
+
+    def run(number: int, rows: np.ndarray, paths: int) -> Samples:
+        repeated = starts[rows.repeat(paths)]
+        pieces = np.array_split(repeated, math.ceil(len(repeated) / _PART))
+        return Samples.join(spread(walks, [Part(piece, (number, at)) for at, piece in enumerate(pieces)]))
+
+    pilot = run(0, np.arange(_PILOT_POINTS) % len(starts), 2)
+    if pilot.unfinished.mean() > 0.1 and (reason := fault(pilot)):
+        return reason
+    each_step = 1 / _STRIDE + (_LINEAR_STEP if survey.linear else _NONLINEAR_STEP)
+    paths = budget / (each_step * max(float(pilot.steps.mean()), _NODES / 2))
+    count = max(int(_FIRST_SHARE * paths / 2), _SECOND_POINTS)
+    rows, shares = _choose(np.full(len(starts), 1 / len(starts)), [np.abs(residuals)], count, noise)
+    if reason := fault(first := run(1, rows, 2)):
+        return reason
+    stage = _Stage(rows, shares, first.error.reshape(-1, 2))
+    square, doubt = stage.squares()
+    if doubt > _CLEAR * square:
+        signs = [(stage.errors**2).mean(1), stage.errors.prod(1).clip(min=0)]
+        chosen, shares = _choose(shares, signs, _SECOND_POINTS, noise)
+        each = max(int((1 - _FIRST_SHARE) * paths / _SECOND_POINTS), 8)
+        if reason := fault(second := run(2, rows[chosen], each)):
+            return reason
+        stage = _Stage(rows[chosen], shares, second.error.reshape(-1, each))
+        square, doubt = stage.squares()
+    error, size = math.sqrt(_positive_mean(square, doubt)), math.sqrt(np.mean(values**2))
+    overlap = np.clip(stage.shares @ (values[stage.rows] * stage.errors.mean(1)), -error * size, error * size)
+    solution = math.sqrt(max(size**2 + 2 * overlap + error**2, 0))
+    return Norms(error, math.sqrt(max(square, 0) + 2 * doubt), solution)
+
+
+def _choose(shares: np.ndarray, signs: list[np.ndarray], count: int, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """Rows by systematic sampling, in equal parts by their shares and by each sign of error, with their new shares."""
+    chances = [each / each.sum() for each in (shares, *(shares * sign for sign in signs)) if 0 < each.sum() < math.inf]
+    chance = np.mean(chances, 0)
+    rows = np.searchsorted(chance.cumsum(), (np.arange(count) + noise.rng.random()) / count).clip(max=len(chance) - 1)
+    return rows, shares[rows] / (count * chance[rows])
+
+
+def _positive_mean(mean: float, deviation: float) -> float:
+    """The mean of a normal number, given that it is positive."""
+    if deviation == 0:
+        return max(mean, 0.0)
+    return max(mean + deviation * math.sqrt(2 / math.pi) / float(erfcx(-mean / deviation / math.sqrt(2))), 0.0)

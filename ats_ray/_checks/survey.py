@@ -1,0 +1,85 @@
+"""A first look at the linearised equation, which sets how its paths are stepped."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.misses import Misses
+from ats_ray._checks.walls import walled
+from ats_ray._equations.operator import Operator
+from ats_ray._equations.stepper import Stepper
+from ats_ray._planning.pilot import Scales
+
+_POINTS, _TRACE_POINTS = 512, 32
+_PROBES = 3  # the directions of a probed trace
+_STEPS_TO_CROSS = 64
+
+
+class Survey(NamedTuple):
+    linear: bool
+    exact_trace: bool
+    dear: bool  # a residual takes far longer than a step
+    cost: float  # of a residual, in those of a few dimensions
+    step: float  # the longest time step that follows the coefficients and the walls
+    growth: float  # the highest rate ∂source/∂u that was seen
+
+
+def survey(misses: Misses, scales: Scales, points: Tensor) -> Survey:
+    """`points` are spread over the trained region."""
+    operator, noise = misses.operator, Noise(0, Stream.VERIFY)
+    points = points[: _POINTS if operator.dim <= 200 else _POINTS // 8]
+    linear = _is_linear(operator, scales, points, noise)
+    own_trace = getattr(misses.network, "cheap_trace", False)
+    cheap = own_trace or operator.sources <= _PROBES
+    exact = cheap or _probes_drown_residual(misses, points[:_TRACE_POINTS], noise)
+    cost = max(operator.sources / 12 if exact and not cheap else 1, operator.dim / 200, 1)
+    rate = misses.slopes(points, linear).rate
+    growth = 0.0 if rate is None else float(rate.nan_to_num(0.0).max())
+    dear = own_trace or (exact and not cheap)
+    return Survey(linear, exact, dear, cost, _step(misses, scales, points, linear, noise), growth)
+
+
+def _is_linear(operator: Operator, scales: Scales, points: Tensor, noise: Noise) -> bool:
+    """Whether the slopes in u and ∇u agree between two far-flung guesses at them."""
+    unit = scales.size / points.new_tensor(scales.spread)
+    one, other = (
+        operator.linearise(
+            points,
+            scales.level + (scales.size + abs(scales.level)) * noise.normal(len(points)).double(),
+            unit * noise.normal(len(points), len(unit)),
+        )
+        for _ in range(2)
+    )
+    pairs = zip((one.rate, one.drift), (other.rate, other.drift), strict=True)
+    return all(a is None or b is None or torch.allclose(a, b, rtol=1e-6, atol=0) for a, b in pairs)
+
+
+def _probes_drown_residual(misses: Misses, points: Tensor, noise: Noise) -> bool:
+    """Whether a probed trace adds more variance than it saves time."""
+    exact = misses.inside(points)[0]
+    added = (misses.inside(points, noise).mean(0) - exact).square().nanmean()
+    return bool(added > exact.square().nanmean() * misses.operator.sources / _PROBES)
+
+
+def _step(misses: Misses, scales: Scales, points: Tensor, linear: bool, noise: Noise) -> float:
+    operator, spread = misses.operator, points.new_tensor(scales.spread)
+    paces = [Stepper(operator).steps / operator.horizon] if operator.timed else []
+    here = misses.slopes(points, linear)
+    if walled(operator):
+        variance = operator.diffusion(points).variance().expand(len(points), -1)
+        paces.append(_STEPS_TO_CROSS * float((variance / (2 * spread**2)).mean()))
+        paces.append(0.0 if here.drift is None else 4 * _high((here.drift / spread).abs().amax(1)))
+    if here.rate is not None:
+        paces.append(4 * _high(here.rate - here.rate.nanmedian()))
+    if here.drift is not None:
+        nudged = torch.lerp(points, points.roll(1, 0), 0.01)
+        change = (misses.slopes(nudged, linear).drift - here.drift) / spread  # type: ignore[operator]
+        paces.append(4 * _high(change.norm(dim=1) / (operator.space(nudged - points) / spread).norm(dim=1)))
+    return 1 / max(paces) if max(paces) > 0 else math.inf
+
+
+def _high(values: Tensor) -> float:
+    return float(values.abs().nan_to_num(0.0, 0.0).quantile(0.9))
