@@ -36,9 +36,7 @@ def norms_by_grid(misses: Misses, linear: bool, points: Tensor, budget: float) -
     steepness = _steepness(misses, points, low, high)
     errors = []
     for share in (1, _COARSER):
-        edges = [
-            graded_edges(*ends, round(cells * share), each) for *ends, each in zip(low, high, steepness, strict=True)
-        ]
+        edges = [graded_edges(low[axis], high[axis], round(cells * share), steepness[axis]) for axis in range(dim)]
         grid = Grid(edges, operator.domain if walled(operator) else None, (), operator.has_neumann)
         try:
             errors.append(_errors(misses, linear, grid, round(times * share), points))

@@ -49,9 +49,9 @@ def test_a_gradient_term_moves_the_paths():
 
 def test_a_run_without_an_exact_solution_ends_with_the_check_and_warns_if_it_is_far_off():
     equation = dataclasses.replace(ats.problem("hjb", dim=4), exact=None)
-    with pytest.warns(ats.AccuracyWarning, match="far outside"):
+    with pytest.warns(ats.AccuracyWarning, match="wrong by about"):
         summary = ats.solve(equation, steps=2, shards=0, points=256).summary
-    assert summary["half_width"] > 0
+    assert summary["estimated_error"] > 0.1
     assert "nonlinear" in summary["uncovered"]
 
 
