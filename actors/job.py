@@ -16,7 +16,7 @@ from pathlib import Path
 ORDER = "ats-ray-order.json"
 RUNS = "~/ats-ray-runs"  # on the head node
 RESULT_MARK, FOLDER_MARK = "ats-ray result: ", "ats-ray folder: "
-_NEEDED = ("cloudpickle", "filelock", "numpy", "psutil", "pyarrow", "pydantic", "safetensors", "torch", "typer")
+_NEEDED = ("cloudpickle", "numpy", "psutil", "pyarrow", "pydantic", "safetensors", "scipy", "torch", "typer")
 _LEAST_PYTHON = (3, 11)
 _MOST_CHECKPOINT_BYTES = 64 << 20
 

@@ -8,7 +8,7 @@ from ats_ray._api.solution import Solution
 from ats_ray._api.workers import start_workers
 from ats_ray._base.errors import InputError
 from ats_ray._base.settings import MAY_CHANGE_ON_RESUME, Options
-from ats_ray._base.torch_state import own_process_state
+from ats_ray._base.torch_state import on_cpu, own_process_state
 from ats_ray._checks.exact import TestSet
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.operator import Operator
@@ -17,10 +17,11 @@ from ats_ray._planning.pilot import run_pilot
 from ats_ray._planning.plan import Plan, assemble, make_plan
 from ats_ray._problems import origin_of
 from ats_ray._problems.sources import reload_equation
-from ats_ray._storage.code import pack
-from ats_ray._storage.fingerprint import fingerprint, same_fingerprint
-from ats_ray._storage.folder import EQUATION, FIRST_WEIGHTS, MODULE, RESULT, SETTINGS, Description, RunFolder
+from ats_ray._storage.fingerprint import fingerprint
+from ats_ray._storage.folder import Description, RunFolder
+from ats_ray._storage.formats import EQUATION, FIRST_WEIGHTS, MODULE, RESULT, SETTINGS
 from ats_ray._storage.lock import sole_writer
+from ats_ray._storage.pickles import to_stored
 from ats_ray._training.session import train
 
 
@@ -40,8 +41,8 @@ def start_run(
     with own_process_state():
         plan, origin = make_plan(equation, options, module), origin_of(equation)
         operator, network, tests = plan.operator, plan.network, _test_set(equation, plan)
-        code = {} if origin.built_in else {EQUATION: pack(equation)}
-        code |= {} if module is None else {MODULE: pack(module)}
+        code = {} if origin.built_in else {EQUATION: to_stored(equation)}
+        code |= {} if module is None else {MODULE: to_stored(module)}
         description = Description(
             problem=origin,
             dim=operator.dim,
@@ -63,7 +64,8 @@ def start_run(
                 folder.write_network(network, 0)
                 folder.write_json(SETTINGS, description.model_dump(mode="json"))
                 train(plan, workers, folder, equation, tests, progress, began)
-    return Solution(folder)
+    with on_cpu():
+        return Solution(folder)
 
 
 def continue_run(
@@ -74,15 +76,8 @@ def continue_run(
         if name not in MAY_CHANGE_ON_RESUME and value != getattr(description.settings, name):
             raise InputError(f"{name} cannot change when a run is resumed; leave it out, or start a new run.")
     with sole_writer(folder.files), own_process_state():
-        equation = equation or reload_equation(description.problem) or folder.equation
-        operator = Operator(equation)
-        if operator.dim != description.dim or not same_fingerprint(
-            fingerprint(operator, description.scales), description.fingerprint
-        ):
-            raise InputError(
-                f"The equation has changed since the run in {folder.files.location} began; "
-                "put it back as it was, or start a new run."
-            )
+        equation = folder.require_same(equation or reload_equation(description.problem) or folder.equation)
+        folder.equation, operator = equation, Operator(equation)
         if (folder.read_result() or {}).get("status") != "finished":
             # The cluster of the first attempt may be gone, so its address is never assumed.
             kept = {"address": None} | ({"shard_gpus": 0.0} if changes.get("shards") == 0 else {})
@@ -93,7 +88,8 @@ def continue_run(
             with start_workers(plan) as workers:
                 folder.files.delete(RESULT)
                 train(plan, workers, folder, equation, _test_set(equation, plan), progress, began)
-    return Solution(folder)
+    with on_cpu():
+        return Solution(folder)
 
 
 def _test_set(equation: Equation, plan: Plan) -> TestSet | None:

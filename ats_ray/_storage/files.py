@@ -2,19 +2,21 @@
 
 import functools
 import os
-import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from pyarrow import ArrowException, fs
 
 from ats_ray._base.errors import InputError, RunError
+from ats_ray._storage.keys import remember_secrets
+from ats_ray._storage.keys import without_secrets as without_secrets
 
 DRAFTS = ".*.????????.part"
 _STORE_VARIABLES = ("AWS_", "AZURE_", "GOOGLE_")
+_WHOLE_UPLOADS = ("s3", "gcs")  # where an object appears only once its upload is complete
 _with_secrets: dict[str, str] = {}  # so that the location of a folder opens it again in this process
 
 
@@ -23,6 +25,7 @@ class Files:
         text = os.fspath(location)
         if "://" in text:
             self._uri = _with_secrets.get(text, text)
+            remember_secrets(self._uri)
             try:
                 self._system, self.root = fs.FileSystem.from_uri(self._uri)
             except (ArrowException, OSError) as error:
@@ -68,10 +71,10 @@ class Files:
         try:
             if self.local:
                 _replace(Path(self._path(name)), parts)
-            else:  # an object appears only once its upload is complete
-                with self._system.open_output_stream(self._path(name), compression=None) as stream:
-                    for part in parts:
-                        stream.write(part)
+            elif self._system.type_name in _WHOLE_UPLOADS:
+                self._upload(self._path(name), parts)
+            else:
+                self._upload_and_rename(self._path(name), parts)
         except OSError as error:
             raise RunError(
                 f"Cannot write {name} in {self.location}: {without_secrets(str(error.strerror or error))}. "
@@ -83,6 +86,26 @@ class Files:
             self._require_lease()
             with self._reaching():
                 self._system.delete_file(self._path(name))
+
+    def _upload(self, path: str, parts: Iterable[bytes | memoryview]) -> None:
+        with self._system.open_output_stream(path, compression=None) as stream:
+            for part in parts:
+                stream.write(part)
+
+    def _upload_and_rename(self, path: str, parts: Iterable[bytes | memoryview]) -> None:
+        """On Azure and HDFS, opening a file for writing empties it."""
+        folder, _, name = path.rpartition("/")
+        draft = f"{folder}/{_draft_name(name)}"
+        self._system.create_dir(folder)
+        try:
+            self._upload(draft, parts)
+            try:
+                self._system.move(draft, path)
+            except NotImplementedError:  # Azure's flat containers cannot rename, but their copies appear whole
+                self._system.copy_file(draft, path)
+        finally:
+            with suppress(OSError):
+                self._system.delete_file(draft)
 
     def _require_lease(self) -> None:
         if self.lease is not None and not self.exists(self.lease):
@@ -100,10 +123,28 @@ class Files:
         return f"{self.root.rstrip('/')}/{name}" if name else self.root
 
 
-def without_secrets(text: str) -> str:
-    """The text without the `key:secret@` of any URI in it, nor a signature or token among its options."""
-    text = re.sub(r"(?<=://)[^/@\s]*:(?!\d+/)[^?\s]*@", "", text)
-    return re.sub(r"(?i)(?<=[?&])(sig|\w*(token|secret|password|key)\w*)=[^&\s']*&?", "", text).rstrip("?&")
+class HeldFiles(Files):
+    """A folder that exists only in memory. It can be read, and not changed."""
+
+    def __init__(self, location: str, contents: dict[str, bytes]) -> None:
+        self.location, self.root, self.local, self._contents = location, location, False, contents
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HeldFiles, (self.location, self._contents)
+
+    def exists(self, name: str = "") -> bool:
+        return name in ("", *self._contents)
+
+    def names(self, folder: str = "") -> list[str]:
+        return [] if folder else sorted(self._contents)
+
+    def read(self, name: str) -> bytes:
+        if name not in self._contents:
+            raise FileNotFoundError(name)
+        return self._contents[name]
+
+    def _require_lease(self) -> None:
+        raise RunError(f"This is a pickled copy of the run in {self.location}; load that folder to change it.")
 
 
 @functools.cache
@@ -114,9 +155,13 @@ def _reopen(uri: str, variables: tuple[tuple[str, str], ...], lease: str | None)
     return files
 
 
+def _draft_name(name: str) -> str:
+    return f".{name}.{uuid.uuid4().hex[:8]}.part"
+
+
 def _replace(path: Path, parts: Iterable[bytes | memoryview]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    draft = path.with_name(_draft_name(path.name))
     try:
         with draft.open("wb") as stream:
             stream.writelines(parts)

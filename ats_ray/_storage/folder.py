@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,28 +15,45 @@ import safetensors.torch
 from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError
 
-from ats_ray._base.errors import InputError
+from ats_ray._base.errors import InputError, RunError
 from ats_ray._base.settings import Settings
+from ats_ray._base.torch_state import own_process_state
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 from ats_ray._networks.restore import restore_network
 from ats_ray._planning.pilot import Scales
 from ats_ray._problems import Origin, problem
-from ats_ray._storage.code import unpack
-from ats_ray._storage.files import Files
-from ats_ray._storage.formats import FORMAT_VERSION, parquet_bytes, require_known
+from ats_ray._problems.sources import reload_equation
+from ats_ray._storage.bytecode import PYTHON
+from ats_ray._storage.files import Files, HeldFiles
+from ats_ray._storage.fingerprint import fingerprint, same_fingerprint
+from ats_ray._storage.first_release import solution_files
+from ats_ray._storage.formats import (
+    EQUATION,
+    FOLDER_VERSION,
+    FORMAT_VERSION,
+    HISTORY,
+    MODULE,
+    RESULT,
+    SETTINGS,
+    VERIFY,
+    WEIGHTS,
+    parquet_bytes,
+    require_known,
+)
+from ats_ray._storage.formats import FIRST_WEIGHTS as FIRST_WEIGHTS
 from ats_ray._storage.history import WHOLE_COLUMNS, History
+from ats_ray._storage.keys import scrubbed, without_secrets
+from ats_ray._storage.pickles import OtherPython, Unpickled, from_stored, is_from_first_release, to_stored
 
-SETTINGS, RESULT, WEIGHTS, HISTORY = "settings.json", "result.json", "model.safetensors", "history.parquet"
-EQUATION, MODULE, VERIFY = "equation.pickle", "network.pickle", "verify.json"
-FIRST_WEIGHTS = "start.safetensors"  # where a run starts again if it has no checkpoint to go back to
+_HELD = (SETTINGS, WEIGHTS, RESULT, EQUATION, MODULE, HISTORY, VERIFY)  # what a pickled Solution takes along
 
 
 class Description(BaseModel):
     """settings.json"""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = FOLDER_VERSION
     problem: Origin
     dim: int
     horizon: float | None
@@ -47,8 +65,42 @@ class Description(BaseModel):
 
 
 class RunFolder:
-    def __init__(self, location: str | os.PathLike[str]) -> None:
-        self.files = Files(location)
+    def __init__(self, location: str | os.PathLike[str] | Files, equation: Equation | None = None) -> None:
+        """An `equation` is used in place of the stored one."""
+        self.files = location if isinstance(location, Files) else Files(location)
+        self._seen: dict[str, bytes] = {}  # as they were read; the folder may move on, or go
+        if equation is not None:
+            self.equation = self.require_same(equation)
+
+    def state(self) -> dict[str, Any]:
+        """The run as plain data with no key in it, for pickling."""
+        files = dict(self._seen)
+        for name in _HELD:
+            with suppress(OSError):
+                files[name] = files.get(name) or self.files.read(name)
+        for name in (EQUATION, MODULE):
+            if name in files and is_from_first_release(files[name]):  # which may hold keys
+                data = files.pop(name)
+                with suppress(InputError):
+                    files[name] = to_stored(self._code(name, data).value)
+        if "equation" in vars(self) and EQUATION not in files and not self.description.problem.built_in:
+            files[EQUATION] = to_stored(self.equation)
+        location = self.files.location if self.files.local else self.files.location.partition("?")[0]
+        return {"format_version": FOLDER_VERSION, "location": location, "files": files}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "RunFolder":
+        """The folder itself where it is on this disk and unchanged, or else a copy in memory."""
+        if "format_version" in state:
+            require_known(state["format_version"], "A pickled Solution", FOLDER_VERSION)
+            location, files = state["location"], state["files"]
+        else:
+            location, files = solution_files(state, to_stored)
+        copy = cls(HeldFiles(without_secrets(location), files))
+        with suppress(InputError, RunError, OSError):
+            if "://" not in location and (folder := cls(location))._identity() == copy._identity():
+                return folder
+        return copy
 
     @classmethod
     def fresh(cls, name: str) -> "RunFolder":
@@ -78,27 +130,56 @@ class RunFolder:
         if not self.files.exists(SETTINGS):
             raise InputError(f"{self.files.location} holds no {SETTINGS}; give the folder of a run.")
         stored = self._json(SETTINGS)
-        require_known(stored.get("format_version"), f"The run in {self.files.location}")
+        require_known(stored.get("format_version"), f"The run in {self.files.location}", FOLDER_VERSION)
         try:
             return Description(**stored)
         except ValidationError as error:
             first = error.errors()[0]
-            raise self._damaged(SETTINGS, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+            field = ".".join(map(str, first["loc"]))
+            if first["type"] == "extra_forbidden":
+                raise InputError(f"The run in {self.files.location} has a newer {field}; upgrade ats-ray.") from None
+            raise self._damaged(SETTINGS, f"{field}: {first['msg']}") from None
 
     @cached_property
     def equation(self) -> Equation:
         origin = self.description.problem
-        return problem(origin.name, **origin.parameters) if origin.built_in else self._code(EQUATION)
+        if origin.built_in:
+            return problem(origin.name, **origin.parameters)
+        try:
+            equation, recompiled = self._code(EQUATION, self._read(EQUATION))
+            return self.require_same(equation) if recompiled else equation
+        except InputError:
+            with suppress(InputError):
+                if (equation := reload_equation(origin)) is not None:
+                    return self.require_same(equation)
+            raise
+
+    def require_same(self, equation: Equation) -> Equation:
+        """The equation, refused unless it is the one that this run solves."""
+        description = self.description
+        with own_process_state():
+            operator = Operator(equation)
+            if operator.dim != description.dim or not same_fingerprint(
+                fingerprint(operator, description.scales), description.fingerprint
+            ):
+                raise InputError(
+                    f"The equation has changed since the run in {self.files.location} began; "
+                    "put it back as it was, or start a new run."
+                )
+        return equation
 
     def read_network(self, name: str = WEIGHTS) -> tuple[Network, int]:
         """The network, and the number of steps for which it was trained."""
         description, data = self.description, self._read(name)
         try:
             tensors = safetensors.torch.load(data)
-            notes = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
+            notes = _notes(data)
             require_known(notes["format_version"], name)
             network = restore_network(
-                description.network, tensors, lambda: Operator(self.equation), lambda: self._code(MODULE)
+                description.network,
+                tensors,
+                lambda: Operator(self.equation),
+                lambda: self._code(MODULE, self._read(MODULE)).value,
             )
         except (SafetensorError, KeyError, RuntimeError) as error:
             raise self._damaged(name, error) from None
@@ -131,13 +212,20 @@ class RunFolder:
         return result | {"run_dir": self.files.location}
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
-        self.files.write(name, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1).encode())
+        self._seen.pop(name, None)
+        self.files.write(name, json.dumps({"format_version": FORMAT_VERSION, **scrubbed(content)}, indent=1).encode())
+
+    def _identity(self) -> tuple[Description, Any]:
+        return self.description, _notes(self._read(WEIGHTS))["step"]
 
     def _read(self, name: str) -> bytes:
         try:
-            return self.files.read(name)
+            data = self.files.read(name)
         except OSError as error:
             raise self._damaged(name, "it is missing" if isinstance(error, FileNotFoundError) else error) from None
+        if name in (SETTINGS, WEIGHTS, RESULT):
+            self._seen[name] = data
+        return data
 
     def _json(self, name: str) -> dict[str, Any]:
         data = self._read(name)
@@ -152,10 +240,13 @@ class RunFolder:
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(name, error) from None
 
-    def _code(self, name: str) -> Any:
-        data = self._read(name)
+    def _code(self, name: str, data: bytes) -> Unpickled:
+        other_way = ", or give the equation again, as in load(run_dir, equation)" if name == EQUATION else ""
+        refusal = f"{name} in {self.files.location} holds code for {{python}}, and this is {PYTHON}; use that one"
         try:
-            return unpack(data)
+            return from_stored(data, f"{refusal}{other_way}.")
+        except OtherPython as error:
+            raise InputError(str(error)) from None
         except Exception as error:
             raise InputError(
                 f"Cannot restore {name} in {self.files.location} ({error!r}); "
@@ -164,3 +255,8 @@ class RunFolder:
 
     def _damaged(self, name: str, cause: object) -> InputError:
         return InputError(f"Cannot read {name} in {self.files.location} ({cause}); restore it from a copy.")
+
+
+def _notes(weights: bytes) -> dict[str, str]:
+    """The metadata of a safetensors file, which the library reads only from a path."""
+    return dict(json.loads(weights[8 : 8 + int.from_bytes(weights[:8], "little")])["__metadata__"])

@@ -5,10 +5,8 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-
-import filelock
 
 from ats_ray._base.errors import InputError, RunError
 from ats_ray._storage.files import DRAFTS, Files
@@ -18,33 +16,41 @@ _WRITERS = ".writers"
 _BEAT_SECONDS, _SILENT_SECONDS = 1.0, 15.0
 
 
-def sole_writer(files: Files) -> AbstractContextManager[None]:
-    return _locked(files) if files.local else _leased(files)
-
-
 @contextmanager
-def _locked(files: Files) -> Iterator[None]:
-    """The operating system frees the lock of a process that dies."""
+def sole_writer(files: Files) -> Iterator[None]:
+    with ExitStack() as stack:
+        if not (files.local and _lock(files, stack)):
+            stack.enter_context(_leased(files))
+        if files.local:
+            root = Path(files.root)
+            for draft in (*root.glob(DRAFTS), *root.glob(f"[!.]*/{DRAFTS}")):  # left by a writer that was killed
+                draft.unlink(missing_ok=True)
+        yield
+
+
+def _lock(files: Files, stack: ExitStack) -> bool:
+    """The operating system frees the lock of a process that dies. False where it has none, as on some shared disks."""
     root = Path(files.root)
-    lock = filelock.FileLock(root / ".lock", blocking=False)
     try:
         root.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise _taken(files) from None
+        marker = stack.enter_context((root / ".lock").open("ab"))
     except OSError as error:
         raise InputError(f"Cannot write to {files.location}: {error.strerror}; give another folder.") from None
     try:
-        for draft in (*root.glob(DRAFTS), *root.glob(f"*/{DRAFTS}")):  # left by a writer that was killed
-            draft.unlink(missing_ok=True)
-        yield
-    finally:
-        lock.release()
+        import fcntl
+
+        fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        raise _taken(files) from None
+    except (ImportError, OSError):
+        return False
+    stack.callback(fcntl.flock, marker, fcntl.LOCK_UN)  # closing would not free it while a forked child lives
+    return True
 
 
 @contextmanager
 def _leased(files: Files) -> Iterator[None]:
-    """An object store has no locks. Each writer announces itself first and looks second, so no two miss each other.
+    """Where there are no locks, each writer announces itself first and looks second, so no two miss each other.
 
     A writer beats while it lives. A silent one loses its lease file, and with it the right to change anything.
     Clocks are never compared.
