@@ -24,9 +24,12 @@ if TYPE_CHECKING:
     from ats_ray._equations.definitions import Elliptic as Elliptic
     from ats_ray._equations.definitions import Neumann as Neumann
     from ats_ray._equations.definitions import Parabolic as Parabolic
+    from ats_ray._equations.definitions import Periodic as Periodic
+    from ats_ray._equations.definitions import Robin as Robin
     from ats_ray._equations.domains import Ball as Ball
     from ats_ray._equations.domains import Box as Box
     from ats_ray._equations.domains import Domain as Domain
+    from ats_ray._equations.domains import Polygon as Polygon
     from ats_ray._equations.domains import Sector as Sector
     from ats_ray._problems import problem as problem
     from ats_ray._service.client import connect as connect
@@ -46,9 +49,12 @@ _MODULES = {
     "Elliptic": "_equations.definitions",
     "Neumann": "_equations.definitions",
     "Parabolic": "_equations.definitions",
+    "Periodic": "_equations.definitions",
+    "Robin": "_equations.definitions",
     "Ball": "_equations.domains",
     "Box": "_equations.domains",
     "Domain": "_equations.domains",
+    "Polygon": "_equations.domains",
     "Sector": "_equations.domains",
     "problem": "_problems",
     "connect": "_service.client",

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._equations.diffusion import Sigma
-from ats_ray._equations.domains import Box, corners
-from ats_ray._equations.operator import Operator
+from ats_ray._equations.dynamics import Dynamics
 
 _LEAST_STEPS, _MOST_STEPS = 8, 1024
 
@@ -20,7 +19,7 @@ class Stepper:
     motion is exact at any step size.
     """
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Dynamics) -> None:
         self.operator = operator
         noise = Noise(0, Stream.PILOT)
         x = operator.starts(64, noise)
@@ -30,7 +29,7 @@ class Stepper:
         self.steps = self._find_steps(points, noise)
 
     def step(self, points: Tensor, drift: Tensor | None, sigma: Sigma, dt: Tensor, dw: Tensor) -> Tensor:
-        """The points after a time `dt`, (…, n, 1), under the Brownian increments `dw`, (…, n, m)."""
+        """The points after a time `dt`, (…, n, 1), under the Brownian increments `dw`, (…, n, m). Walls are ignored."""
         x, move = points[:, 1:], sigma.apply(dw)
         if drift is not None:
             move.addcmul_(drift, dt)
@@ -41,32 +40,37 @@ class Stepper:
             moved = move.add_(x)
         return torch.cat([(points[:, :1] + dt).expand(*moved.shape[:-1], 1), moved], -1)
 
-    def origins(self, n: int, noise: Noise) -> Tensor:
-        """n points at t = 0.
+    def step_inside(self, points: Tensor, drift: Tensor | None, sigma: Sigma, dt: Tensor, dw: Tensor) -> Tensor:
+        """The same, turned back at any walls."""
+        moved, walls = self.step(points, drift, sigma, dt, dw), self.operator.walls
+        if walls is None:
+            return moved
+        return walls.turn_back(points.expand_as(moved).flatten(0, -2), moved.flatten(0, -2)).view_as(moved)
 
-        Uniform points of a box in many dimensions all have nearly the same mean, so half are drawn with coordinates
-        that move together. Those reach the corners where every spot is high, or low.
-        """
-        x = self.operator.starts(n, noise)
-        if self.operator.x0 is None and isinstance(self.operator.domain, Box):
-            common = (2 * noise.uniform(n, 1) - 1).clamp(min=0)
-            together = common.sqrt() * 1.3 * noise.normal(n, 1) + (1 - common).sqrt() * noise.normal(*x.shape)
-            x = torch.lerp(*corners(self.operator.domain, x), torch.special.ndtr(together))
-        return torch.nn.functional.pad(x, (1, 0))
+    def origins(self, n: int, noise: Noise) -> Tensor:
+        """n points at t = 0."""
+        return self.operator.rows(0.0, self.operator.varied_starts(n, noise))
+
+    def run(self, points: Tensor, duration: Tensor, steps: int, noise: Noise, level: float = 0.0) -> Tensor:
+        """The points after a time `duration`, (n, 1). A drift that reads u is given the constant `level`."""
+        operator, dt = self.operator, duration / steps
+        for _ in range(steps):
+            drift = operator.drift(points, points.new_full((len(points),), level))
+            dw = noise.normal(len(points), operator.sources) * dt.sqrt()
+            points = self.step_inside(points, drift, operator.diffusion(points), dt, dw)
+        return points
 
     def simulate(self, n: int, steps: int, noise: Noise, level: float = 0.0) -> Tensor:
-        """(steps + 1, n, 1 + d) points of n paths. A drift that reads u is given the constant `level`."""
-        operator, path = self.operator, [self.origins(n, noise)]
+        """(steps + 1, n, 1 + d) points of n paths."""
+        horizon, path = self.operator.horizon, [self.origins(n, noise)]
         substeps = math.ceil(self.steps / steps)
-        dt = path[0].new_full((1, 1), operator.horizon / (steps * substeps))
+        dt = path[0].new_full((1, 1), horizon / (steps * substeps))
         for _ in range(steps):
             points = path[-1]
             for _ in range(substeps):
-                drift = operator.drift(points, points.new_full((n,), level))
-                dw = noise.normal(n, operator.sources) * dt.sqrt()
-                points = self.step(points, drift, operator.diffusion(points), dt, dw)
+                points = self.run(points, dt, 1, noise, level)
             path.append(points)
-        path[-1][:, 0] = operator.horizon
+        path[-1][:, 0] = horizon
         return torch.stack(path)
 
     def _coefficients(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +82,9 @@ class Stepper:
         """The coordinates that start above zero, and whose drift and noise both vanish in proportion to them."""
         shrink = 1e-4
         drift, spread = self._coefficients(points)
-        small_drift, small_spread = self._coefficients(torch.cat([points[:, :1], points[:, 1:] * shrink], 1))
+        small = points.clone()
+        small[:, self.operator.layout.state] *= shrink
+        small_drift, small_spread = self._coefficients(small)
         pace = drift.abs() + points[:, 1:] / self.operator.horizon
         vanishes = (small_spread <= 20 * shrink * spread) & (small_drift.abs() <= 20 * shrink * pace)
         return ((points[:, 1:] > 0) & (spread > 0) & vanishes).all(0)

@@ -32,15 +32,25 @@ class Loss:
         raise NotImplementedError
 
     def boundary(self, batch: Batch) -> Tensor:
-        units, data = self.units or Units(1, 1, 1), batch.condition
-        jet = batch.expand() if self.operator.has_neumann else batch.expand_value()
+        units, data, operator = self.units or Units(1, 1, 1), batch.condition, self.operator
         factor = self.settings.boundary_weight / (len(batch.points) * units.value**2)
-        miss = jet.value - data.target
-        if data.neumann is None or data.normal is None:
+        if data.neumann is None and data.paired is None:
+            jet = batch.expand_value()
+            miss = data.miss(jet.value, None)
             jet.backward(miss * (2 * factor), None, None)
-        else:
-            flux = ((jet.gradient * data.normal).sum(-1) - data.target) * units.length
-            miss = torch.where(data.neumann, flux, miss)
-            by_flux = miss * data.neumann * (2 * factor * units.length)
-            jet.backward(miss * ~data.neumann * (2 * factor), by_flux[:, None] * data.normal, None)
-        return miss.dot(miss) * factor
+            return miss.dot(miss) * factor
+        jet, other = batch.expand(), None if batch.partners is None else batch.partners.expand()
+        grad = operator.space(jet.gradient)
+        scale, by_grad = torch.ones_like(data.target), torch.zeros_like(grad)
+        if data.neumann is not None:  # a Robin condition lies between a flux and, as its coefficient grows, a value
+            scale = torch.where(data.neumann, units.length / (1 + data.coefficient.abs() * units.length), scale)
+        miss = data.miss(jet.value, grad, None if other is None else other.value) * scale
+        loss, by_miss = miss.dot(miss), miss * scale * (2 * factor)
+        if other is not None and data.across is not None and data.paired is not None:
+            kink = ((grad - operator.space(other.gradient)) * data.across).sum(-1) * units.length
+            loss, by_grad = loss + kink.dot(kink), (kink * (2 * factor * units.length))[:, None] * data.across
+            other.backward(-by_miss * data.paired, operator.rows(0.0, -by_grad), None)
+        if data.normal is not None:
+            by_grad = by_grad + by_miss[:, None] * data.normal
+        jet.backward(by_miss * data.coefficient, operator.rows(0.0, by_grad), None)
+        return loss * factor

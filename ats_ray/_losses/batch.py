@@ -6,7 +6,8 @@ from functools import cached_property
 from torch import Tensor
 
 from ats_ray._equations.diffusion import Sigma
-from ats_ray._equations.operator import BoundaryData, Operator
+from ats_ray._equations.operator import Operator
+from ats_ray._equations.walls import BoundaryData
 from ats_ray._networks.base import Jet, Network
 
 
@@ -22,6 +23,12 @@ class Batch:
     @cached_property
     def condition(self) -> BoundaryData:
         return self.operator.boundary(self.points)
+
+    @cached_property
+    def partners(self) -> "Batch | None":
+        """The points across the domain from these, where it is periodic."""
+        partner = self.condition.partner
+        return None if partner is None else Batch(self.operator, self.network, partner)
 
     @cached_property
     def expand(self) -> Callable[[], Jet]:

@@ -22,10 +22,12 @@ class Pinn(Loss):
         unit = 1.0 if self.units is None else self.units.value / self.units.time
         by_estimate = estimates.flip(0) * (weights * (2 / (len(estimates) * len(points) * unit**2)))
         by_residual = by_estimate.sum(0)
-        by_gradient = None if lower.drift is None else lower.drift * by_residual[:, None]
-        if operator.timed:
-            by_space = torch.zeros_like(points[:, 1:]) if by_gradient is None else by_gradient
-            by_gradient = torch.cat([by_residual[:, None], by_space], 1)
+        by_space = (
+            torch.zeros_like(operator.space(points)) if lower.drift is None else lower.drift * by_residual[:, None]
+        )
+        by_gradient = (
+            None if lower.drift is None and operator.width == operator.dim else operator.rows(by_residual, by_space)
+        )
         jet.backward(None if lower.rate is None else lower.rate * by_residual, by_gradient, by_estimate / 2)
         return (by_estimate * estimates).sum() / 2
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.noise import Noise
+from ats_ray._equations.coefficients import Linearised
 from ats_ray._equations.diffusion import Sigma
-from ats_ray._equations.operator import Linearised
 from ats_ray._losses.batch import Batch
 from ats_ray._networks.base import Jet
 
@@ -29,7 +29,7 @@ def residual(batch: Batch, noise: Noise | None) -> Residual:
         directions = _probes(sigma, operator.space(jet.gradient), noise)
         combine = points.new_tensor([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])
     lower = operator.linearise(points, jet.value, grad)
-    first_order = lower.value + jet.gradient[:, 0] if operator.timed else lower.value
+    first_order = operator.plus_time_slope(lower.value, jet.gradient)
     return Residual(torch.add(first_order, jet.curvature(sigma, directions, combine), alpha=0.5), jet, lower, sigma)
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 
+from ats_ray._base.errors import InputError
 from ats_ray._base.settings import Settings
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.stepper import Stepper
 from ats_ray._losses.bellman import Bellman
 from ats_ray._planning.pilot import Scales
 from ats_ray._sampling.climb import Climb, Uniform
@@ -46,9 +46,12 @@ INDICATORS: dict[str, Callable[[Operator, Settings, Scales], Indicator]] = {
 
 
 def build_scheme(operator: Operator, settings: Settings, scales: Scales, summits: torch.Tensor | None = None) -> Scheme:
+    _refuse_steps_through_walls(operator, settings)
     indicator = None if settings.indicator is None else INDICATORS[settings.indicator](operator, settings, scales)
     selection = select_rad if settings.sampler == "rad" else SELECTIONS.get(settings.selection or "", select_local)
-    process = _paths(operator, settings, scales) if operator.timed else _walk(operator, settings, summits)
+    process = (
+        _paths(operator, settings, scales) if operator.region.follows_paths else _walk(operator, settings, summits)
+    )
     sizes = settings.points, settings.candidates, settings.boundary_points
     return Scheme(process, indicator, selection, *sizes, settings.seed)
 
@@ -56,17 +59,26 @@ def build_scheme(operator: Operator, settings: Settings, scales: Scales, summits
 def _paths(operator: Operator, settings: Settings, scales: Scales) -> Process:
     if settings.recipe == "paper":
         return TimeSlices(operator, settings.time_step)
-    return (FreshPaths if settings.sampler == "rad" else Paths)(Stepper(operator), torch.tensor(scales.spread))
+    return (FreshPaths if settings.sampler == "rad" else Paths)(operator.stepper, torch.tensor(scales.spread))
 
 
 def _walk(operator: Operator, settings: Settings, summits: torch.Tensor | None) -> Process:
     if settings.sampler != "ats":
-        return Uniform(operator.domain)
+        return Uniform(operator.region.cover)
     if settings.recipe != "paper":
-        return Climb(operator.domain, summits)
+        return Climb(operator.region.cover, summits)
     if settings.indicator in _BELLMAN_FORMS:
         return BellmanSteps(_bellman(operator, settings), drag_back=settings.method == "dflm")
-    return BrownianSteps(operator.domain, settings.time_step)
+    return BrownianSteps(operator.region.cover, settings.time_step)
+
+
+def _refuse_steps_through_walls(operator: Operator, settings: Settings) -> None:
+    steps = settings.recipe == "paper" or settings.method.startswith("fbstd") or settings.indicator == "indf"
+    if steps and operator.timed and operator.walls is not None:
+        raise InputError(
+            "The paper's recipe, FBSTD and indf take steps in time that know no walls, and this equation has some; "
+            "leave out recipe, method and indicator."
+        )
 
 
 def _bellman(operator: Operator, settings: Settings) -> Bellman:

@@ -8,7 +8,6 @@ from torch import Tensor
 from ats_ray._base.noise import Noise
 from ats_ray._equations.domains import Domain
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.stepper import Stepper
 from ats_ray._losses.bellman import Bellman
 from ats_ray._losses.fbstd import euler_step
 from ats_ray._networks.base import Network
@@ -59,7 +58,7 @@ class TimeSlices(Process):
     """
 
     def __init__(self, operator: Operator, time_step: float) -> None:
-        self._operator, self._stepper, self._dt, self.width = operator, Stepper(operator), time_step, operator.width
+        self._operator, self._stepper, self._dt, self.width = operator, operator.stepper, time_step, operator.width
 
     def start(self, n: int, network: Network, noise: Noise) -> Tensor:
         ends = self._stepper.simulate(n, 1, noise)[-1]

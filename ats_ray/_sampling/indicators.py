@@ -40,15 +40,16 @@ class PairedDifferences:
         else:
             moves = Sigma(sigma.scale * length, sigma.mixing).apply(noise.signs(2, n, sigma.sources))
         grad = None
-        if not (operator.timed or operator.first_order):  # the pairs are centred on the points themselves
+        if (
+            operator.width == operator.dim and not operator.first_order
+        ):  # the pairs are centred on the points themselves
             u, *sides = network.around(points, moves, middle=True)
         else:
             u, gradient = network.value_and_gradient(points) if operator.reads_grad else (network(points), None)
             centre, grad = points.clone(), None if gradient is None else operator.space(gradient)
             if (drift := operator.drift(points, u)) is not None:
                 operator.space(centre).add_(drift, alpha=self.step)
-            if operator.timed:
-                centre[:, 0] += self.step
+            centre[:, : operator.width - operator.dim] += self.step
             sides = network.around(centre, moves)
         rises = (torch.stack(sides) - u).view(-1, 2, n).sum(1)
         estimates = torch.add(operator.source(points, u, grad), rises, alpha=0.5 / self.step)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.noise import Noise
+from ats_ray._equations.regions import with_walls
 from ats_ray._equations.stepper import Stepper
 from ats_ray._networks.base import Network
 from ats_ray._sampling.parts import Process
@@ -39,7 +40,15 @@ class Paths(Process):
         return candidates
 
     def boundary(self, walkers: Tensor, n: int, network: Network, noise: Noise) -> Tensor:
-        """Where walkers would end."""
+        """Where walkers would end: at the horizon, or on the walls that they come close to."""
+        ends, walls = self.ends(walkers, n, network, noise), self._operator.walls
+        if walls is None:
+            return ends
+        near = self.spawn(walkers, -(-2 * n // len(walkers)), network, noise).flatten(0, 1)
+        return with_walls(walls, ends, near[:, :-1], noise)
+
+    def ends(self, walkers: Tensor, n: int, network: Network, noise: Noise) -> Tensor:
+        """n points at the horizon."""
         rows = walkers[torch.arange(n) % len(walkers)]
         ends = self._run(rows, self._operator.horizon - rows[:, :1], self._stepper.steps // 4, network, noise)
         ends[:, 0] = self._operator.horizon
@@ -53,7 +62,7 @@ class Paths(Process):
         origins = self._stepper.origins(n, noise)
         scatter = noise.uniform(n, 1) ** 3 * (_HEAD_START * self._operator.horizon * 8 / self._stepper.steps)
         dw = noise.normal(n, self._operator.sources) * scatter.sqrt()
-        points = self._stepper.step(origins, None, self._operator.diffusion(origins), scatter, dw)
+        points = self._stepper.step_inside(origins, None, self._operator.diffusion(origins), scatter, dw)
         points[:, 0] = 0
         return torch.cat([points, noise.uniform(n, 1) * _MOST_PULL], 1)
 
@@ -65,7 +74,9 @@ class Paths(Process):
     def _step(self, walkers: Tensor, dt: Tensor, network: Network, noise: Noise) -> Tensor:
         points, pull = walkers[:, :-1], walkers[:, -1:]
         dw = noise.normal(*dt.shape[:-1], self._operator.sources).mul_(dt.sqrt())
-        moved = self._stepper.step(points, self._drift(points, pull, network), self._operator.diffusion(points), dt, dw)
+        moved = self._stepper.step_inside(
+            points, self._drift(points, pull, network), self._operator.diffusion(points), dt, dw
+        )
         return torch.cat([moved, pull.expand(*moved.shape[:-1], 1)], -1)
 
     def _drift(self, points: Tensor, pull: Tensor, network: Network) -> Tensor | None:

@@ -33,13 +33,10 @@ def test_an_exact_solution_satisfies_its_equation_and_its_data(make):
     points = TestSet(equation, operator, 0.0).points[:20]
     exact = (lambda p: equation.exact(p[:, 0], p[:, 1:])) if operator.timed else equation.exact
     assert true_residual(operator, exact, points).abs().max() < 1e-9 * (1 + exact(points).abs().max())
-    if operator.timed:
-        edge = torch.nn.functional.pad(points[:, 1:] + 0.1, (1, 0), value=operator.horizon)
-    else:
-        edge = equation.domain.sample_boundary(50, Noise(0, Stream.TEST).rng).double()
-    data, found = operator.boundary(edge), exact(edge.requires_grad_())
+    data = operator.boundary(operator.region.boundary(50, Noise(0, Stream.TEST)).double())
+    found = exact(data.points.requires_grad_())
     if data.neumann is not None:
-        flux = (torch.autograd.grad(found.sum(), edge)[0] * data.normal).sum(-1)
+        flux = (torch.autograd.grad(found.sum(), data.points)[0] * data.normal).sum(-1)
         found = torch.where(data.neumann, flux, found)
     assert torch.allclose(found, data.target, rtol=1e-9, atol=1e-9)
 
