@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(abspath $(VENV))/bin
 
-.PHONY: run test lint install
+.PHONY: run test quick lint install
 
 run: $(VENV)/.run
 	$(BIN)/ats-ray run black-scholes $(ARGS)
@@ -10,11 +10,12 @@ run: $(VENV)/.run
 test: install
 	$(BIN)/pytest $(ARGS)
 
+# mypy and import-linter follow folders, so they are given the package as a wheel lays it out.
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	rm -rf build/lint && mkdir -p build/lint && cp -Rp pyproject.toml ats_ray build/lint && cp -Rp actors build/lint/ats_ray
+	cd build/lint && $(BIN)/mypy --cache-dir ../mypy --package ats_ray && $(BIN)/lint-imports --no-cache
 
 install: $(VENV)/.dev
 

@@ -33,7 +33,7 @@ def serving(
     if not (token or is_loopback(host)):
         raise InputError(f"Others could reach the service at {host}; set ATS_RAY_TOKEN, or leave out --host.")
     if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn"))):
-        raise InputError("The service needs Ray Serve; install it with pip install 'ats-ray[serve]'.")
+        raise InputError("The service needs Ray Serve; install it with pip install 'ray[serve]'.")
     from ray import serve
 
     _require_free(host, port)

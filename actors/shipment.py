@@ -6,6 +6,7 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,9 @@ class Shipment:
                 f"The problem's files, of which {max(sizes, key=sizes.__getitem__)} is the largest, pass the "
                 f"{_MOST_BYTES >> 20} MiB that a job can carry; put large data where the cluster can read it."
             )
-        shutil.copytree(Path(ats_ray.__file__).parent, folder / "ats_ray", ignore=shutil.ignore_patterns("__pycache__"))
+        copy = partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True)
+        copy(Path(ats_ray.__file__).parent, folder / "ats_ray")
+        copy(Path(__file__).parent, folder / "ats_ray" / "actors")  # which a checkout keeps at its top level
         for name, path in self._files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, folder / name)

@@ -7,7 +7,7 @@ FROM python:3.11-slim
 RUN apt-get update && apt-get install --yes --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /opt/ats-ray
-COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY pyproject.toml constraints.txt MANIFEST.in README.md LICENSE ./
 COPY ats_ray ats_ray
 COPY actors actors
 RUN pip install --no-cache-dir --constraint constraints.txt .
