@@ -45,13 +45,16 @@ def start_run(
         code |= {} if module is None else {MODULE: to_stored(module)}
         description = Description(
             problem=origin,
-            dim=operator.dim,
-            horizon=operator.horizon if operator.timed else None,
+            dim=operator.layout.axes,
+            horizon=operator.layout.horizon,
             x0=None if operator.x0 is None else operator.x0.tolist(),
             fingerprint=fingerprint(operator, plan.scales),
             settings=plan.settings,
             scales=plan.scales,
             network=describe_network(network),
+            forwards=operator.layout.forwards,
+            walls=operator.walls is not None,
+            parameters=operator.layout.parameters,
         )
         # The workers come first, so that a request which the cluster refuses leaves no folder behind.
         with start_workers(plan) as workers:

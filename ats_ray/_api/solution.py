@@ -1,25 +1,29 @@
 """A trained network, as the user meets it."""
 
-import copy
 import os
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import torch
 from torch import Tensor
 
+from ats_ray._api.queries import Query, require_known
 from ats_ray._api.workers import spreader
 from ats_ray._base.errors import AccuracyWarning, InputError, RunError
 from ats_ray._base.settings import parse_options
-from ats_ray._base.torch_state import own_process_state
-from ats_ray._base.values import as_array, as_count
+from ats_ray._base.torch_state import on_cpu, own_process_state
+from ats_ray._base.values import as_count
+from ats_ray._checks.exact import region_points
 from ats_ray._checks.result import Verification
-from ats_ray._checks.verification import check, default_points, require_inside
+from ats_ray._checks.verification import check, require_inside
 from ats_ray._equations.definitions import Equation
+from ats_ray._equations.domains import Domain
 from ats_ray._equations.operator import Operator
+from ats_ray._equations.slopes import slope
 from ats_ray._storage.folder import VERIFY, RunFolder
 
 _CHUNK = 4096
@@ -31,34 +35,53 @@ class Solution:
     """u and its gradient at any points. `solve` and `load` make one.
 
     Call it as `solution(t, x)` for a parabolic equation, or `solution(x)` for an elliptic one. `x` is (n, d), or (d,)
-    for one point; `t` is (n,) or one number. Torch in gives torch out; numpy or lists give numpy. The network is
-    evaluated in float64.
+    for one point; `t` is (n,) or one number, and so is each of the equation's parameters, given by keyword. Torch in
+    gives torch out, with its graph; numpy or lists give numpy. The network is evaluated in float64.
     """
 
+    @on_cpu()
     def __init__(self, folder: RunFolder) -> None:
         self._folder, self._description = folder, folder.description
         network, self._steps = folder.read_network()
         self._network = network.double().requires_grad_(False).eval()
-        self._result, self._timed = folder.read_result(), self._description.horizon is not None
+        self._result, self._layout = folder.read_result(), self._description.layout
         self._centre, self._spread = (
             torch.tensor(values, dtype=torch.float64)
             for values in (self._description.scales.centre, self._description.scales.spread)
         )
 
-    def __call__(self, *arguments: Any) -> Any:
-        points, restore = self._points(arguments)
-        return restore(self._values(points))
+    def __getstate__(self) -> dict[str, Any]:
+        """The files of its run, so that a pickle holds no key and names no private class."""
+        return self._folder.state()
 
-    def gradient(self, *arguments: Any) -> Any:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Solution.__init__(self, RunFolder.from_state(state))
+
+    def __call__(self, /, *arguments: Any, **parameters: Any) -> Any:
+        with on_cpu():
+            query = self._query(arguments, parameters)
+            return query.answer(self._values(query.rows))
+
+    def gradient(self, /, *arguments: Any, **parameters: Any) -> Any:
         """∇u in x, in the equation's own units, with the shape of `x`."""
-        points, restore = self._points(arguments)
-        return restore(self._gradients(points))
+        with on_cpu():
+            query = self._query(arguments, parameters)
+            return query.answer(self._slopes(query.rows, query.differentiates_parameters)[:, self._layout.state])
+
+    def sensitivity(self, name: str, /, *arguments: Any, **parameters: Any) -> Any:
+        """The derivative of u in the parameter `name`, such as an option's vega. The rest is as in a call."""
+        require_known(self._layout, name)
+        with on_cpu():
+            query = self._query(arguments, parameters)
+            slopes = self._slopes(query.rows, query.differentiates_parameters)
+            return query.answer(slopes[:, self._layout.names.index(name)])
 
     def verify(
         self,
         x: Any = None,
         *,
         t: Any = None,
+        parameters: Mapping[str, Any] | None = None,
         paths: int | None = None,
         seed: int = 0,
         shards: int | None = None,
@@ -66,34 +89,50 @@ class Solution:
     ) -> Verification:
         """A corrected value and a 95% interval, by Monte Carlo, with no exact solution. It is saved as verify.json.
 
-        x, t: the points to check; by default x0 or the middle of the domain, at t = 0.
+        x: the points to check; by default x0 or the middle of the domain.
+        t: their times; by default 0, or the horizon for an equation with initial values.
+        parameters: a value for each of the equation's; by default, the middle of each range.
         paths: from each point.
         shards, address: spread the paths over Ray. With neither, they go to a Ray that is running, or else stay here.
         """
-        options, timed = parse_options({"seed": seed, "shards": shards, "address": address}), self._timed
-        if t is not None and not timed:
+        options, layout = parse_options({"seed": seed, "shards": shards, "address": address}), self._layout
+        if t is not None and not layout.timed:
             raise InputError("An elliptic equation has no time; leave t out.")
+        if parameters is not None and not hasattr(parameters, "keys"):
+            raise InputError(f"parameters is {parameters!r:.60}; give a dict with a value for each name.")
         with own_process_state():
-            operator = Operator(self.equation)
-            x = operator.space(default_points(operator))[0] if x is None else x
-            points, restore = self._points((0.0 if t is None else t, x) if timed else (x,))
-            points = points.detach()[0] if restore(points[:, 0]).ndim == 0 else points.detach()
-            require_inside(operator, torch.atleast_2d(points))
-            network, count = copy.deepcopy(self._network).float(), _PATHS if timed else _ELLIPTIC_PATHS
+            operator, scales = Operator(self.equation), self._description.scales
+            middle = layout.flip(operator.region.middle())[0]
+            held = getattr(x, "columns", ())  # a table of points may hold their times and parameters too
+            if parameters is None:
+                parameters = dict(zip(layout.parameters, middle[layout.state.stop :], strict=True))
+                parameters = {name: value for name, value in parameters.items() if name not in held}
+            times = [middle[0] if t is None else t] * (layout.timed and (t is not None or "t" not in held))
+            query = self._query([*times, middle[layout.state] if x is None else x], parameters, warn=False)
+            points = layout.flip(query.rows.detach())
+            require_inside(operator, points)
+            self._warn(query.rows.detach(), 3)
+            count = _PATHS if layout.timed else _ELLIPTIC_PATHS
             count = count if paths is None else as_count("paths", paths, least=32)
-            spread = spreader(network, options.shards, options.address)
-            found = check(operator, network, self._description.scales, points, count, options.seed or 0, spread)
+            spread = spreader(self._network, options.shards, options.address)
+            points, region = points[0] if query.single else points, region_points(operator, scales.level, self.equation)
+            found = check(operator, self._network, scales, points, count, options.seed or 0, spread, region=region)
         with suppress(RunError):  # a folder that may only be read can still be checked
             self._folder.write_json(VERIFY, found.as_dict())
         return found
 
     @property
     def value(self) -> float:
-        """u(0, x0), for a parabolic equation with one starting point."""
+        """u(0, x0), for a parabolic equation with one starting point. From initial values, u(horizon, x0)."""
+        layout = self._layout
         if self._description.x0 is None:
-            call = "solution(x)" if self._description.horizon is None else "solution(0, x)"
-            raise InputError(f"This equation has no single starting point, so no one value; call {call}.")
-        return float(self(0.0, self._description.x0))
+            given = ["t" if layout.forwards else "0"] * layout.timed + [
+                "x",
+                *(f"{name}=…" for name in layout.parameters),
+            ]
+            cause = "parameters" if layout.parameters else "no single starting point"
+            raise InputError(f"This equation has {cause}, so no one value; call solution({', '.join(given)}).")
+        return float(self(layout.flip_time(0.0), self._description.x0))
 
     @property
     def relative_error(self) -> float | None:
@@ -126,67 +165,75 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution({self._description.problem.name}, d={self._description.dim}, {self._steps} steps)"
 
-    def _values(self, points: Tensor) -> Tensor:
-        return torch.cat([self._network(chunk) for chunk in points.split(_CHUNK)])
+    # Rows below are as the user sees them: t runs the user's way, and the parameters come last.
 
-    def _gradients(self, points: Tensor) -> Tensor:
-        if not len(points):
-            return points[:, -self._description.dim :]
-        chunks = [self._network.value_and_gradient(chunk)[1] for chunk in points.detach().split(_CHUNK)]
-        return torch.cat(chunks)[:, -self._description.dim :]
+    def _values(self, rows: Tensor) -> Tensor:
+        return torch.cat([self._network(chunk) for chunk in self._layout.flip(rows).split(_CHUNK)])
 
-    def _far(self, points: Tensor) -> Tensor:
-        """A mask of the points that lie far from all that the network was trained on."""
-        offsets = (points[:, -self._description.dim :] - self._centre) / self._spread
+    def _gradients(self, rows: Tensor) -> Tensor:
+        return self._slopes(rows)[:, self._layout.state]
+
+    def _slopes(self, rows: Tensor, keep_graph: bool = False) -> Tensor:
+        """The derivatives in each column. That in time, if any, is in ours."""
+        if not len(rows):
+            return rows
+        if keep_graph and rows.requires_grad:
+            return slope(self._values(rows), rows)
+        chunks = self._layout.flip(rows.detach()).split(_CHUNK)
+        return torch.cat([self._network.value_and_gradient(chunk)[1] for chunk in chunks])
+
+    def _far(self, rows: Tensor) -> Tensor:
+        """A mask of the rows at which u is not to be trusted."""
+        return torch.stack(list(self._doubts(rows).values())).any(0)
+
+    def _doubts(self, rows: Tensor) -> dict[str, Tensor]:
+        """Each reason not to trust u, and a mask of the rows to which it applies."""
+        layout, x = self._layout, rows[:, self._layout.state]
+        offsets = (x - self._centre[: layout.axes]) / self._spread[: layout.axes]
         far = (offsets.square().mean(1) > _FAR**2) | (offsets.abs().amax(1) > _FAR_ALONG_ONE_AXIS)
-        if (horizon := self._description.horizon) is not None:
-            far |= (points[:, 0] / horizon - 0.5).abs() > 0.5 + 1e-6
-        return far
+        if layout.horizon is not None:
+            far |= (rows[:, 0] / layout.horizon - 0.5).abs() > 0.5 + 1e-6
+        doubts = {"lie far from where the network was trained": far}
+        if self._walled is not None:
+            outside = ~self._walled.contains(x.float())
+            outside[outside.clone()] = self._walled._nearest(x[outside])[0].abs() > 1e-5 * self._walled._size
+            doubts["lie outside the domain"] = outside & ~far
+        for (name, (low, high)), values in zip(layout.parameters.items(), rows.T[layout.state.stop :], strict=True):
+            slack = 1e-6 * max(abs(low), abs(high))
+            outside = (values < low - slack) | (values > high + slack)
+            doubts[f"have {name} outside its trained range of {low:g} to {high:g}"] = outside
+        return doubts
 
-    def _points(self, arguments: tuple[Any, ...]) -> tuple[Tensor, Any]:
-        """Rows for the network, and a function that gives results the form in which x came."""
-        timed, dim = self._timed, self._description.dim
-        if len(arguments) != 1 + timed:
-            form = "(t, x), since its equation is parabolic" if timed else "(x), since its equation is elliptic"
-            raise InputError(f"This solution was given {len(arguments)} arguments; give {form}.")
-        given = arguments[-1]
-        x = _as_tensor("x", given)
-        single = x.ndim == 0 or (x.ndim == 1 and len(x) == dim)
-        if x.ndim < 2 and (single or dim == 1):
-            x = x.reshape(-1, 1 if x.ndim == 0 else dim)
-        if x.ndim != 2 or x.shape[1] != dim:
-            raise InputError(f"x has shape {tuple(x.shape)}; give shape (n, {dim}), or ({dim},) for one point.")
-        if timed:
-            t = _as_tensor("t", arguments[0])
-            if t.numel() != 1 and not (t.shape in ((len(x),), (len(x), 1)) or (single and t.ndim == 1)):
-                raise InputError(f"t has shape {tuple(t.shape)}; give one number, or one for each of {len(x)} points.")
-            single, rows = single and t.numel() == 1, t.numel() if single else len(x)
-            x = torch.cat([t.reshape(-1, 1).expand(rows, 1), x.expand(rows, -1)], 1)
-        if far := int(self._far(x.detach()).sum()):
-            message = f"{far} of {len(x)} points lie far from where the network was trained; do not trust u there."
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+    @cached_property
+    def _walled(self) -> Domain | None:
+        """The domain of an equation in time. Past a barrier, the network's value is no price."""
+        if self._description.walls and self._layout.timed:
+            with suppress(InputError):  # values do not wait on code that this Python cannot run
+                return self.equation.domain
+        return None
 
-        def restore(result: Tensor) -> Any:
-            result = result[0] if single else result
-            if not isinstance(given, Tensor):
-                return result.detach().numpy()[()]
-            return result.to(given.device, given.dtype if given.is_floating_point() else torch.get_default_dtype())
+    def _query(self, arguments: Any, parameters: Mapping[str, Any], warn: bool = True) -> Query:
+        query = Query(self._layout, self._description.problem.labels, arguments, parameters)
+        if warn:
+            self._warn(query.rows.detach(), 4)
+        return query
 
-        return x, restore
+    def _warn(self, rows: Tensor, level: int) -> None:
+        for reason, mask in self._doubts(rows).items():
+            if count := int(mask.sum()):
+                message = f"{count} of {len(rows)} points {reason}; do not trust u there."
+                warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-def load(run_dir: str | os.PathLike[str]) -> Solution:
-    """The solution in a run folder, which may be a path or a URI. A folder can hold code: load only what you trust."""
-    solution = Solution(RunFolder(run_dir))
+def load(run_dir: str | os.PathLike[str], equation: Equation | None = None) -> Solution:
+    """The solution in a run folder, which may be a path or a URI. A folder can hold code: load only what you trust.
+
+    equation: used in place of the stored one, which another Python may be unable to run. It must be the same.
+    """
+    solution = Solution(RunFolder(run_dir, equation))
     if solution._steps == 0:
         raise InputError(f"The run in {solution.run_dir} has no trained weights yet; resume it.")
     if (status := solution.summary["status"]) != "finished":
         message = f"The run in {solution.run_dir} is {status}: its network has had only {solution._steps} steps."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return solution
-
-
-def _as_tensor(name: str, values: Any) -> Tensor:
-    """A tensor keeps its graph, so that a solution can stand inside the user's own autograd."""
-    array: np.ndarray = as_array(name, values)
-    return values.to("cpu", torch.float64) if isinstance(values, Tensor) else torch.from_numpy(array)

@@ -50,4 +50,6 @@ class Noise:
         return self.tensor(_SIGNS_OF_BYTE.take(words.view(np.uint8), axis=0).reshape(-1)[:count].reshape(shape))
 
     def tensor(self, values: np.ndarray | Tensor) -> Tensor:
+        if isinstance(values, np.ndarray) and not values.flags.writeable:  # as those in Ray's object store are
+            values = values.copy()
         return torch.as_tensor(values, dtype=torch.float32, device=self.device)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import Labels, by_label, in_row_order, is_labelled, label_order, labels_of
 from ats_ray._base.layout import Layout
 from ats_ray._base.values import as_array
 
@@ -41,9 +42,15 @@ class Checked:
     """
 
     def __init__(
-        self, name: str, function: Any, kind: Kind, *signatures: Sequence[str], layout: Layout | None = None
+        self,
+        name: str,
+        function: Any,
+        kind: Kind,
+        *signatures: Sequence[str],
+        layout: Layout | None = None,
+        labels: Labels = None,
     ) -> None:
-        self.name, self.kind, self._layout = name, kind, layout
+        self.name, self.kind, self._layout, self._labels = name, kind, layout, labels
         self.constant = not callable(function)
         self.arguments: Sequence[str] = ()
         self.parameters: Sequence[str] = ()  # those that it names
@@ -60,6 +67,8 @@ class Checked:
         given = self._as_written(given)
         x = given["x"]
         result = self.function if self.constant else self._evaluate(given)
+        if not isinstance(result, Tensor | tuple) and is_labelled(result):
+            result = self._unlabelled(result, x.shape[1])
         if not isinstance(result, Tensor | np.ndarray | np.generic | int | float):
             hint = f" {_VALUES}" if hasattr(result, "indices") else ""
             found = type(result).__name__
@@ -132,6 +141,13 @@ class Checked:
             return value if (value.device, value.dtype) == placement else value.to(*placement)
 
         return self.function(*map(placed, self.arguments), **{name: placed(name) for name in self.parameters})
+
+    def _unlabelled(self, result: Any, d: int) -> np.ndarray:
+        if self.kind in ("scalar", "mask") or (np.ndim(result) == 1 and labels_of(result) is None):
+            return in_row_order(result)
+        if np.ndim(result) == 1:
+            return np.array(by_label(self.name, result, self._labels, d))
+        return in_row_order(result)[:, label_order(self.name, labels_of(result), self._labels, d) or slice(None)]
 
     def _shaped(self, result: Tensor, n: int, d: int) -> Tensor:
         shape = tuple(result.shape)

@@ -31,6 +31,7 @@ class Coefficients:
         self.timed, self.horizon = layout.timed, layout.horizon or math.inf
         self.dim = layout.axes + len(layout.parameters)
         self.width = self.dim + self.timed
+        self._labels = equation.labels
         self.functions: list[Checked] = []
         place = ("t", "x") if self.timed else ("x",)
         self._diffusion = self.wrap("diffusion", equation.diffusion, "diffusion", place)
@@ -43,7 +44,7 @@ class Coefficients:
 
     def wrap(self, name: str, function: Any, kind: Kind, *signatures: tuple[str, ...]) -> Checked:
         """One of the equation's functions, to be called with `place(points)`."""
-        self.functions.append(Checked(name, function, kind, *signatures, layout=self.layout))
+        self.functions.append(Checked(name, function, kind, *signatures, layout=self.layout, labels=self._labels))
         return self.functions[-1]
 
     def place(self, points: Tensor) -> dict[str, Tensor]:

@@ -4,13 +4,15 @@ import keyword
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import by_label, coordinate_labels, rows_by_label, square_by_label
 from ats_ray._base.layout import Layout
+from ats_ray._base.torch_state import on_cpu
 from ats_ray._base.values import as_array, as_count, as_positive, as_vector
 from ats_ray._equations.diffusion import correlation_factor
 from ats_ray._equations.domains import Domain, check_domain
@@ -90,15 +92,18 @@ class Parabolic:
     source: Function | None = None
     parameters: Mapping[str, tuple[float, float]] | None = None
     exact: Function | None = None
+    labels: ClassVar[list[str] | None] = None  # the coordinates' names, where x0 or the domain gave them any
 
+    @on_cpu()
     def __post_init__(self) -> None:
         if (self.terminal is None) == (self.initial is None):
             found = "neither initial nor terminal" if self.terminal is None else "both initial and terminal"
             raise InputError(f"The equation has {found} values; give one: u at t = 0, or u at the horizon.")
         if self.x0 is None and self.domain is None:
             raise InputError("The equation has neither x0 nor a domain; give one, to say where u is wanted.")
+        _order_by_labels(self, self.domain, self.x0)
         if self.x0 is not None:
-            start = check_domain(self.x0) if isinstance(self.x0, Domain) else as_vector("x0", self.x0)
+            start = check_domain(self.x0) if isinstance(self.x0, Domain) else as_vector("x0", self.x0, self.labels)
             object.__setattr__(self, "x0", start)
         object.__setattr__(self, "horizon", as_positive("horizon", self.horizon))
         if self.domain is not None:
@@ -137,9 +142,13 @@ class Elliptic:
     parameters: Mapping[str, tuple[float, float]] | None = None
     exact: Function | None = None
     test_points: Any = field(default=None, repr=False)
+    labels: ClassVar[list[str] | None] = None
 
+    @on_cpu()
     def __post_init__(self) -> None:
-        check_domain(self.domain)
+        _order_by_labels(self, check_domain(self.domain))
+        if not self.parameters:
+            object.__setattr__(self, "test_points", by_label("test_points", self.test_points, self.labels, self.dim))
         _check_conditions(self)
         _check_shared(self)
 
@@ -162,6 +171,24 @@ def conditions(equation: Equation) -> list[Condition]:
     if equation.boundary is None:
         return []
     return list(equation.boundary) if isinstance(equation.boundary, Sequence) else [equation.boundary]
+
+
+def _order_by_labels(equation: Equation, *places: Any) -> None:
+    """Put constants that are Series or data frames in the order of the coordinates."""
+    found = [place._labels if isinstance(place, Domain) else coordinate_labels(place) for place in places]
+    labels = next(filter(None, found), None)
+    if isinstance(places[-1], Domain) and found[-1] not in (None, labels):
+        raise InputError("x0 and the domain label their coordinates differently; give both the same, in one order.")
+    square = getattr(equation.diffusion, "ndim", 0) != 2 or equation.diffusion.shape[1] == len(labels or ())
+    ordered = {
+        "labels": labels,
+        "correlation": square_by_label("correlation", equation.correlation, labels if square else None),
+    }
+    for name in ("drift", "diffusion"):
+        value = getattr(equation, name)
+        ordered[name] = (rows_by_label if hasattr(value, "columns") else by_label)(name, value, labels)
+    for name, value in ordered.items():
+        object.__setattr__(equation, name, value)
 
 
 def _check_conditions(equation: Equation) -> None:

@@ -72,10 +72,25 @@ class Operator(Dynamics):
             but_late(data.target, self.terminal(x=x)),
             but_late(data.coefficient, 1.0),
             late,
-            *map(but_late, (data.neumann, data.normal, data.paired)),
+            but_late(data.neumann),
+            but_late(data.normal),
+            but_late(data.paired),
             but_late(data.partner, ends),
             but_late(data.across),
         )
+
+    def survey(self, n: int, noise: Noise) -> Tensor:
+        """About n rows that miss no wall. Along an infinite side, they lie about as far out as paths go."""
+        assert self.walls is not None
+        domain, window = self.walls.domain, self.walls.domain.bounds
+        if not domain._bounded:
+            points = self.rows(0.0, self.starts(16, noise))
+            x = points[:, self.layout.state]
+            reach = 3 * (self.diffusion(points).variance()[..., : x.shape[1]] * self.horizon).sqrt()
+            low = torch.where(x > 0, x * torch.exp(-reach / x), x - reach)  # a price stays above zero
+            window = low.amin(0).numpy(), (x + reach).amax(0).numpy()
+        x = self.with_parameters(domain._survey(n, noise.rng, window), noise)
+        return self.rows(noise.uniform(len(x), 1) * self.horizon, x)
 
     def require_separate_rows(self, points: Tensor) -> None:
         """Refuse a coefficient or terminal function that mixes the rows of a batch, as one with no axis does."""
@@ -105,8 +120,8 @@ class Operator(Dynamics):
         self.require_separate_rows(points)
         if self.region.follows_paths:
             self._try_far_apart(points, noise)
-        if self.walls is not None and equation.domain is not None:
-            self.walls.inspect(self._survey(equation.domain, points, noise))
+        if self.walls is not None:
+            self.walls.inspect(self.survey(_SURVEY, noise))
 
     def _try_far_apart(self, points: Tensor, noise: Noise) -> None:
         """Starting points may all be alike, and a payoff flat around them."""
@@ -118,13 +133,3 @@ class Operator(Dynamics):
             raise
         except Exception:  # a function need not work where paths never go
             return
-
-    def _survey(self, domain: Domain, points: Tensor, noise: Noise) -> Tensor:
-        """Rows on every wall. Along an infinite side, they lie about as far out as paths go."""
-        x, window = points[:, self.layout.state], domain.bounds
-        if not domain._bounded:
-            reach = 3 * (self.diffusion(points).variance()[..., : x.shape[1]] * self.horizon).sqrt()
-            low = torch.where(x > 0, x * torch.exp(-reach / x), x - reach)  # a price stays above zero
-            window = low.amin(0).numpy(), (x + reach).amax(0).numpy()
-        x = self.with_parameters(domain._survey(_SURVEY, noise.rng, window), noise)
-        return self.rows(noise.uniform(len(x), 1) * self.horizon, x)

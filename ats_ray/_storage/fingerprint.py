@@ -19,11 +19,17 @@ def fingerprint(operator: Operator, scales: Scales) -> list[float]:
         return 3.5 * (noise.uniform(*shape) - 0.5)  # numpy's uniform stream is stable between versions
 
     starts, spread = operator.starts(_POINTS, noise), torch.tensor(scales.spread)
-    if operator.timed:
+    if operator.region.follows_paths:
         x = torch.tensor(scales.centre) + spread * (scatter(*starts.shape) + scatter(_POINTS, 1)) / 2
-        points = edge = torch.cat([noise.uniform(_POINTS, 1) * operator.horizon, x], 1)
+        points, edge = (
+            operator.rows(noise.uniform(_POINTS, 1) * operator.horizon, x),
+            operator.rows(operator.horizon, x),
+        )
+        if operator.walls is not None:
+            edge = torch.cat([edge, operator.survey(_POINTS, noise)])
     else:
-        points, edge = starts, noise.tensor(operator.domain.sample_boundary(_POINTS, noise.rng))
+        times = noise.uniform(_POINTS, 1) * operator.horizon if operator.timed else 0.0
+        points, edge = operator.rows(times, starts), operator.region.boundary(_POINTS, noise)
     u, grad = scales.level + scales.size * scatter(_POINTS), scales.size / spread * scatter(*starts.shape)
     drift, data = operator.drift(points, u), operator.boundary(edge)
     parts = [
@@ -35,6 +41,10 @@ def fingerprint(operator: Operator, scales: Scales) -> list[float]:
         data.target,
         torch.zeros(1) if data.neumann is None else data.neumann,
     ]
+    # What released equations cannot have adds to the list only where it is there, so that theirs stay as they were.
+    parts += [data.points] * (operator.timed and operator.walls is not None)
+    parts += [torch.ones(1)] * operator.layout.forwards
+    parts += [data.coefficient] * bool((data.coefficient != data.fixed.to(edge)).any())
     values = [part.double().nan_to_num(0.0, 0.0, 0.0).flatten() for part in parts]
     return [float(value.abs() @ Noise(1, Stream.PILOT).uniform(len(value)).double()) for value in values] + [
         float(value.clamp(min=0).sum()) for value in values

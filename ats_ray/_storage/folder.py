@@ -16,6 +16,7 @@ from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError
 
 from ats_ray._base.errors import InputError, RunError
+from ats_ray._base.layout import Layout
 from ats_ray._base.settings import Settings
 from ats_ray._base.torch_state import own_process_state
 from ats_ray._equations.definitions import Equation
@@ -62,6 +63,13 @@ class Description(BaseModel):
     settings: Settings
     scales: Scales
     network: dict[str, Any]
+    forwards: bool = False  # from initial values
+    walls: bool = False
+    parameters: dict[str, tuple[float, float]] = {}
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.dim, self.horizon, self.forwards, self.parameters)
 
 
 class RunFolder:
@@ -159,7 +167,7 @@ class RunFolder:
         description = self.description
         with own_process_state():
             operator = Operator(equation)
-            if operator.dim != description.dim or not same_fingerprint(
+            if operator.layout.names != description.layout.names or not same_fingerprint(
                 fingerprint(operator, description.scales), description.fingerprint
             ):
                 raise InputError(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.torch_state import on_cpu
 
 ROUNDING = 1e-6  # of a domain's size: what float32 may put between a point and the face that it lies on
 _PROBE = 2e-5  # of a domain's size: a step that is sure to clear that
@@ -31,6 +32,8 @@ class Domain(ABC):
     Points are (n, d) tensors; `rng` is a numpy Generator, and the only randomness that a domain may use.
     `a - b`, `a | b` and `a & b` are the difference, union and intersection of two domains.
     """
+
+    _labels: list[str] | None = None  # the coordinates' names, where a Series gave them any
 
     @property
     @abstractmethod
@@ -155,12 +158,15 @@ class Combination(Domain):
     which two shapes share, such as those between the boxes of a union.
     """
 
+    @on_cpu()
     def __init__(self, sign: str, first: Domain, second: Domain) -> None:
         if not isinstance(second, Domain):
             raise InputError(f"A domain {sign} a {type(second).__name__} has no meaning; give two domains.")
         if first.dim != second.dim:
             raise InputError(f"Domains of {first.dim} and {second.dim} dimensions cannot be combined; make them agree.")
-        self.sign, self.first, self.second = sign, first, second
+        if first._labels and second._labels and first._labels != second._labels:
+            raise InputError("These domains label their coordinates differently; give both the same, in one order.")
+        self.sign, self.first, self.second, self._labels = sign, first, second, first._labels or second._labels
         lower, upper = self.bounds
         if (lower >= upper).any():
             raise InputError(self._empty)

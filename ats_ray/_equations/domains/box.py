@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import Labels, by_label, coordinate_labels
 from ats_ray._base.values import as_vector
 from ats_ray._equations.domains.base import Domain, Window, corners, float32, mirror, within_bounds
 
@@ -18,7 +19,9 @@ class Box(Domain):
     """The points between two corners. As the domain of paths from an x0, it may have infinite sides."""
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = _corner("Box's lower corner", lower), _corner("Box's upper corner", upper)
+        self._labels = coordinate_labels(lower) or coordinate_labels(upper)
+        self.lower = _corner("Box's lower corner", lower, self._labels)
+        self.upper = _corner("Box's upper corner", upper, self._labels)
         if self.lower.shape != self.upper.shape:
             raise InputError(f"Box's corners have {self.lower.size} and {self.upper.size} entries; give both as many.")
         if (flat := np.flatnonzero(self.lower >= self.upper)).size:
@@ -108,9 +111,10 @@ def _require_bounded(box: Box) -> None:
         )
 
 
-def _corner(name: str, values: Any) -> np.ndarray:
+def _corner(name: str, values: Any, labels: Labels) -> np.ndarray:
+    ordered = by_label(name, values, labels)
     with suppress(TypeError, ValueError, RuntimeError):  # as_vector says what is wrong
-        array = np.atleast_1d(np.asarray(values, dtype=float))
+        array = np.atleast_1d(np.asarray(ordered, dtype=float))
         if np.isinf(array).any():
             return np.where(np.isinf(array), array, as_vector(name, np.where(np.isinf(array), 0, array)))
-    return as_vector(name, values)
+    return as_vector(name, values, labels)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import by_label
 from ats_ray._base.values import as_array
 from ats_ray._equations.domains.base import ROUNDING, Domain, first_exit, float32
 
@@ -18,7 +19,7 @@ class Polygon(Domain):
     """The plane's points inside a polygon. Its (n, 2) vertices go round in order, either way."""
 
     def __init__(self, vertices: Any) -> None:
-        given = as_array("Polygon's vertices", vertices)
+        given = as_array("Polygon's vertices", by_label("Polygon's vertices", vertices))
         if given.ndim != 2 or given.shape[1] != 2 or len(given) > _MOST_VERTICES:
             raise InputError(f"Polygon's vertices have shape {given.shape}; give up to {_MOST_VERTICES} pairs (x, y).")
         corners = given[(given != np.roll(given, -1, 0)).any(1)]  # a ring is often closed by its first vertex again

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.labels import coordinate_labels
 from ats_ray._base.values import as_positive, as_vector
 from ats_ray._equations.domains.base import ROUNDING, Domain, float32
 from ats_ray._equations.domains.polygon import nearest_edge
@@ -18,6 +19,7 @@ class Ball(Domain):
 
     def __init__(self, centre: Any, radius: float) -> None:
         self.centre, self.radius = as_vector("Ball's centre", centre), as_positive("Ball's radius", radius)
+        self._labels = coordinate_labels(centre)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
