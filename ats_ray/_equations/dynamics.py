@@ -10,13 +10,14 @@ from ats_ray._base.noise import Noise, Stream
 from ats_ray._equations.coefficients import Coefficients
 from ats_ray._equations.definitions import Equation, conditions
 from ats_ray._equations.domains import Box, Domain, corners
+from ats_ray._equations.domains.hosted import hosted
 from ats_ray._equations.walls import Walls
 
 
 class Dynamics(Coefficients):
     def __init__(self, equation: Equation) -> None:
         super().__init__(equation)
-        self.walls = None if equation.domain is None else Walls(self, equation.domain, conditions(equation))
+        self.walls = None if equation.domain is None else Walls(self, hosted(equation.domain), conditions(equation))
         x0 = getattr(equation, "x0", None)
         self._origin: Any = equation.domain if x0 is None else x0  # a point, or a domain of them
 

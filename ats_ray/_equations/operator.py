@@ -31,7 +31,7 @@ class Operator(Dynamics):
         if not isinstance(equation, Parabolic | Elliptic):
             raise InputError(f"The problem is a {type(equation).__name__}; give a Parabolic or an Elliptic.")
         super().__init__(equation)
-        layout, domain, x0 = self.layout, equation.domain, None
+        layout, domain, x0 = self.layout, None if self.walls is None else self.walls.domain, None
         if isinstance(equation, Parabolic):
             name, x0 = "initial" if layout.forwards else "terminal", equation.x0
             self.terminal = self.wrap(name, getattr(equation, name), "scalar", ("x",))

@@ -62,13 +62,13 @@ def _follow_paths(operator: Operator, noise: Noise) -> Pilot:
     stepper = operator.stepper
     plain = stepper.simulate(256, 8, noise)
     for points in plain:
-        if not points.isfinite().all():
-            raise InputError("Paths of this drift and diffusion overflow before the horizon; check their sizes.")
+        _require_no_overflow(points)
         operator.require_finite(points, None, None)
     level = float(operator.terminal.finite(x=plain[-1, :, 1:]).mean())
     paths, guess = Paths(stepper, _moments(plain[..., 1:].flatten(0, 1))[1]), _TerminalGuess(operator, level)
     walkers = paths.start(_POINTS, guess, noise)
     points, ends = walkers[:, :-1], paths.ends(walkers, _POINTS, guess, noise)
+    _require_no_overflow(ends)
     operator.require_separate_rows(ends[:16])
     values = operator.terminal.finite(x=ends[:, 1:]).double()
     # The source is tried on terminal data: those are values that u is known to take.
@@ -83,6 +83,11 @@ def _follow_paths(operator: Operator, noise: Noise) -> Pilot:
     size = float((values.var() + change.abs().quantile(0.9) ** 2 / 2).sqrt())
     scales = _scales(points[:, 1:], float(values.mean()), size, operator.horizon, operator.horizon)
     return Pilot(scales, points, ends, prices=bool(stepper.proportional.all()))
+
+
+def _require_no_overflow(points: Tensor) -> None:
+    if not points.square().isfinite().all():
+        raise InputError("Paths of this drift and diffusion overflow before the horizon; check their sizes.")
 
 
 def _survey_domain(operator: Operator, noise: Noise) -> Pilot:

@@ -65,7 +65,7 @@ class Domain(ABC):
 
     def normal(self, x: Tensor) -> Tensor:
         """The outward unit normal at boundary points."""
-        if self._measured:
+        if type(self)._nearest is not Domain._nearest:
             return self._nearest(x)[1]
         raise InputError(f"A Neumann or Robin condition needs normals; give {type(self).__name__} a normal(x) method.")
 
@@ -89,8 +89,9 @@ class Domain(ABC):
 
     @property
     def _measured(self) -> bool:
-        """Whether `_nearest` knows the whole boundary."""
-        return type(self)._nearest is not Domain._nearest
+        """Whether `_nearest` knows the whole boundary, as it does not for a user's shape, even one built on ours."""
+        author = next(kind for kind in type(self).__mro__ if "contains" in vars(kind))
+        return "_nearest" in vars(author) and author is not Domain
 
     @property
     def _bounded(self) -> bool:
