@@ -25,7 +25,7 @@ def closing_check(
         paths, effort = min(3 * steps, 16_384), min(steps / _FULL_EFFORT_STEPS, 1)
     else:
         paths = round(3072 * effort)
-    paths = max(paths, 512) if operator.x0 is not None else min(max(paths // 6, 128), 1024)
+    paths = max(paths, 512) if operator.region.follows_paths else min(max(paths // 6, 128), 1024)
     start, effort = default_points(operator)[0], max(effort, _LEAST_EFFORT)
     found = check(operator, network, plan.scales, start, paths, plan.settings.seed, spread, region, effort)
     interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}

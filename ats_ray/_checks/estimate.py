@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import AccuracyWarning
+from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.exact import region_points
 from ats_ray._checks.grid_error import MOST_DIMENSIONS, norms_by_grid
 from ats_ray._checks.misses import Misses, in_float64
 from ats_ray._checks.path_error import Norms, norms_by_paths
 from ats_ray._checks.survey import survey
 from ats_ray._checks.walks import Spread
-from ats_ray._checks.walls import walled
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 from ats_ray._planning.pilot import Scales
 
-_RESIDUALS = 100_000
+_RESIDUALS, _RARE_PATHS = 100_000, 2048
 _ROUNDING = 1e-15
 _SHARP, _BLURRED = 2.0, 5.0  # the upper figure over the estimate
 _MILD_GROWTH = 3.0  # the rate times the horizon
@@ -49,22 +49,28 @@ def estimate_error(
     points = region_points(operator, scales.level) if points is None else points.double()
     look, budget = survey(misses, scales, points), _RESIDUALS * effort
     methods = [lambda: norms_by_paths(misses, look, points, seed, spread, budget)]
-    if operator.width <= MOST_DIMENSIONS:
+    if (axes := operator.layout.axes + operator.timed) <= MOST_DIMENSIONS:
         growing = operator.timed and look.growth * operator.horizon > _MILD_GROWTH
-        first = growing or (walled(operator) and operator.width < MOST_DIMENSIONS)
+        first = growing or (axes < MOST_DIMENSIONS and not operator.region.follows_paths)
         methods.insert(0 if first else 1, lambda: norms_by_grid(misses, look.linear, points, budget))
     found: list[Norms] = []
     reasons: list[str] = []
     for method in methods:
         if isinstance(norms := method(), str):
             reasons.append(norms)
-        elif found.append(norms) or norms.most_error <= _SHARP * norms.error:  # type: ignore[func-returns-value]
+            continue
+        found.append(norms)
+        if norms.most_error <= _SHARP * norms.error:
             break
     if not found:
         return Estimate(None, None, f"The error cannot be estimated: {', and '.join(reasons)}.")
     error, most, size = min(found, key=lambda norms: norms.most_error / (norms.error or math.inf))
     size = max(size, error / _MOST) or 1.0
-    return Estimate(max(error / size, _ROUNDING), max(most / size, error / size, _ROUNDING), None, error)
+    least = _ROUNDING
+    if operator.region.follows_paths:
+        least += Corrections(misses, look, points, seed, spread).unseen_error(max(round(_RARE_PATHS * effort), 256))
+    relative = min(max(error / size, least), _MOST)
+    return Estimate(relative, max(most / size, relative), None, error)
 
 
 def warn_if_poor(estimate: Estimate) -> None:

@@ -8,13 +8,12 @@ from torch import Tensor
 from ats_ray._base.errors import InputError
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._base.values import as_array
-from ats_ray._equations.checked import Checked
-from ats_ray._equations.definitions import Elliptic, Equation
+from ats_ray._equations.coefficients import exact_solution
+from ats_ray._equations.definitions import Equation
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.stepper import Stepper
 from ats_ray._networks.base import Network
 
-_PATHS, _TIMES, _POINTS, _QUICK = 200, 50, 10_000, 2000
+_QUICK = 2000
 
 
 def region_points(operator: Operator, level: float, equation: Equation | None = None) -> Tensor:
@@ -25,12 +24,12 @@ def region_points(operator: Operator, level: float, equation: Equation | None = 
     noise = Noise(0, Stream.TEST)
     if (given := getattr(equation, "test_points", None)) is not None:
         points = torch.from_numpy(as_array("test_points", given))
-        if points.ndim != 2 or points.shape[1] != operator.width or not len(points):
-            raise InputError(f"test_points has shape {tuple(points.shape)}; give shape (n, {operator.width}).")
-    elif operator.timed:
-        points = Stepper(operator).simulate(_PATHS, _TIMES, noise, level).flatten(0, 1)
+        if points.ndim != 2 or points.shape[1] not in (operator.layout.axes, operator.width) or not len(points):
+            raise InputError(f"test_points has shape {tuple(points.shape)}; give shape (n, {operator.layout.axes}).")
+        if points.shape[1] < operator.width:
+            points = operator.with_parameters(points, noise)
     else:
-        points = operator.starts(_POINTS, noise)
+        points = operator.region.test_points(noise, level)
     return points[noise.rng.permutation(len(points))].double()
 
 
@@ -55,6 +54,4 @@ class TestSet:
 
 @torch.no_grad()
 def exact_values(equation: Equation, points: Tensor) -> Tensor:
-    if isinstance(equation, Elliptic):
-        return Checked("exact", equation.exact, "scalar", ("x",)).finite(x=points)
-    return Checked("exact", equation.exact, "scalar", ("t", "x")).finite(t=points[:, 0], x=points[:, 1:])
+    return exact_solution(equation)(points)

@@ -1,5 +1,6 @@
 """Finite differences on a graded tensor grid, cut by the domain's walls as Shortley and Weller do."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,14 @@ class Arms(NamedTuple):
     cut: np.ndarray  # the nodes whose arm meets a wall
     reach: np.ndarray  # the distance to that wall
     spots: Tensor
-    slant: np.ndarray  # the arm's direction times the wall's normal
+    ghosts: Tensor  # where each arm ends, which may be beyond a periodic face
+
+
+class Ends(NamedTuple):
+    """What holds at the ends of some arms."""
+
+    wall: WallMiss | None = None  # at those that are cut
+    jumps: np.ndarray | float = 0.0  # the function at each arm's end, less its value at the neighbour
 
 
 class Affine(NamedTuple):
@@ -33,8 +41,8 @@ class Affine(NamedTuple):
 class Grid:
     """Nodes at the middles of cells. With no domain, nothing flows across the outer edges."""
 
-    def __init__(self, edges: list[np.ndarray], domain: Domain | None, periodic: tuple[int, ...], fluxes: bool) -> None:
-        self._edges, self._domain, self._periodic, self._fluxes = edges, domain, periodic, fluxes
+    def __init__(self, edges: list[np.ndarray], domain: Domain | None, periodic: Collection[int]) -> None:
+        self._edges, self._domain, self._periodic = edges, domain, periodic
         self._axes = [(each[1:] + each[:-1]) / 2 for each in edges]
         every = torch.from_numpy(np.stack(np.meshgrid(*self._axes, indexing="ij"), -1))
         inside = np.ones(every.shape[:-1], bool)
@@ -44,11 +52,13 @@ class Grid:
         self._numbers = np.where(inside, inside.cumsum().reshape(inside.shape) - 1, -1)
         self.arms = [self._arms(axis, side) for axis in range(len(edges)) for side in (-1, 1)]
 
-    def derivatives(self, walls: list[WallMiss | None]) -> tuple[list[Affine], list[Affine], list[np.ndarray]]:
-        """Each axis's first and second derivative, and its longer arm, given the conditions at the ends of the arms."""
+    def derivatives(self, ends: list[Ends]) -> tuple[list[Affine], list[Affine], list[np.ndarray]]:
+        """Each axis's first and second derivative, and its longer arm."""
         firsts, seconds, longest = [], [], []
         for axis in range(len(self._axes)):
-            (back, behind), (ahead, before) = (self._slope(self.arms[at], walls[at]) for at in (2 * axis, 2 * axis + 1))
+            (back, behind), (ahead, before) = (
+                self._slope(axis, self.arms[at], ends[at]) for at in (2 * axis, 2 * axis + 1)
+            )
             width = behind + before
             firsts.append(_blend(back, -before / width, ahead, behind / width))
             seconds.append(_blend(back, 2 / width, ahead, 2 / width))
@@ -71,29 +81,26 @@ class Grid:
         beyond = (cells[:, axis] < 0) | (cells[:, axis] >= len(nodes))
         cells[:, axis] %= len(nodes)
         neighbour = np.where(beyond & (not wraps), -1, self._numbers[tuple(cells.T)])
-        cut = np.flatnonzero((neighbour < 0) & (self._domain is not None))
-        start, reach, slant = self.x[cut], length[cut], np.ones(len(cut))
-        spots = start.clone()
-        if self._domain is not None and len(cut):
-            spots[:, axis] += torch.from_numpy(side * reach)
-            share = self._domain.exit_fraction(start, spots)
-            spots, reach = torch.lerp(start, spots, share[:, None]), reach * share.numpy().clip(min=1e-3)
-            spots[:, axis] = spots[:, axis].where(torch.from_numpy(~beyond[cut]) | (share < 0.4999), edges[-(side > 0)])
-            if self._fluxes:
-                slant = np.abs(np.asarray(self._domain.normal(spots))[:, axis])
-        return Arms(np.where(neighbour < 0, np.arange(len(cells)), neighbour), length, cut, reach, spots, slant)
+        ends, share = self.x.clone(), torch.ones(len(cells), dtype=torch.float64)
+        ends[:, axis] += torch.from_numpy(side * length)
+        if self._domain is not None and (lone := torch.from_numpy(neighbour < 0)).any():
+            share[lone] = self._domain.exit_fraction(self.x[lone], ends[lone])
+        cut = (share < 1).nonzero()[:, 0].numpy()
+        spots, reach = torch.lerp(self.x, ends, share[:, None])[cut], (length * share.numpy().clip(min=1e-3))[cut]
+        return Arms(np.where(neighbour < 0, np.arange(len(cells)), neighbour), length, cut, reach, spots, ends)
 
-    def _slope(self, arms: Arms, wall: WallMiss | None) -> tuple[Affine, np.ndarray]:
+    def _slope(self, axis: int, arms: Arms, ends: Ends) -> tuple[Affine, np.ndarray]:
         """The derivative outwards along each arm, and the arm's length."""
         n, length = len(self.x), arms.length.copy()
-        own, offset = -1 / length, np.zeros(n)
-        if wall is not None:
-            by_value, by_slope, miss = (each.numpy() for each in wall)
-            slant = np.where(by_slope == 0, 1.0, arms.slant)
-            gain = slant / (by_slope + by_value * arms.reach * slant)
-            own[arms.cut] -= gain * by_value
+        own, offset = -1 / length, ends.jumps / length
+        if ends.wall is not None:
+            coefficient, normal, miss = (each.numpy() for each in ends.wall)
+            flux = normal.any(1)
+            slant = np.where(flux, np.abs(normal[:, axis]), coefficient != 0)
+            gain = slant / np.where(slant == 0, 1.0, flux + coefficient * arms.reach * slant)
+            own[arms.cut] -= gain * coefficient
             offset[arms.cut] = gain * miss
-            length[arms.cut] = np.where(by_slope == 0, arms.reach, length[arms.cut])  # a flux acts on a whole cell
+            length[arms.cut] = np.where(flux, length[arms.cut], arms.reach)  # a flux acts on a whole cell
         theirs = sparse.csr_array((1 / arms.length, arms.neighbour, np.arange(n + 1)), shape=(n, n))
         return Affine(theirs + sparse.diags_array(own), offset), length
 

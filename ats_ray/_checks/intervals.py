@@ -8,7 +8,8 @@ import numpy as np
 from ats_ray._checks.walks import REFINEMENT, Part, Samples, Spread, Walks
 from ats_ray._checks.weights import fault
 
-_PART, _COUPLED_SHARE, _LEAST_COUPLED = 1024, 4, 256
+_LEAST_PART, _MOST_PART = 1024, 4096
+_COUPLED_SHARE, _LEAST_COUPLED = 4, 256
 _MOST_LINEAR_STEPS, _MOST_NONLINEAR_STEPS = 4096, 512  # of a path at the finest level
 _Z = 1.96
 
@@ -18,10 +19,15 @@ class Interval(NamedTuple):
     half_width: float
     scatter: float = 0.0  # the standard deviation of one path's sample, less the probes' noise
     duration: float = 0.0  # of a path, weighted by D
+    rare: bool = False  # plain paths would not have found it
+    by_splitting: bool = False
+
+    def widened(self, allowance: float) -> "Interval":
+        return self._replace(half_width=self.half_width + allowance)
 
 
-def intervals(walks: Walks, starts: np.ndarray, paths: int, spread: Spread) -> list[Interval] | str:
-    """One for each start, or the reason why there are none.
+def intervals(walks: Walks, starts: list[Part], paths: int, spread: Spread) -> list[Interval] | str:
+    """One for each start, which is a part of one path, or the reason why there are none.
 
     Each level adds the gap between its step and the last, as in multilevel Monte Carlo. Levels are added while the
     gap stands out from the noise.
@@ -31,10 +37,13 @@ def intervals(walks: Walks, starts: np.ndarray, paths: int, spread: Spread) -> l
     wanted, level = list(range(len(starts))), 0
     while wanted:
         count = max(paths // _COUPLED_SHARE, min(paths, _LEAST_COUPLED)) if level else paths
-        firsts = range(0, count, _PART)
+        size = min(max(count // 4, _LEAST_PART), _MOST_PART)
+        firsts = range(0, count, size)
         parts = [
-            Part(starts[[number]].repeat(min(_PART, count - first), 0), (3, number, first), level)
-            for number in wanted
+            start._replace(
+                starts=start.starts.repeat(min(size, count - first), 0), key=(*start.key, first), level=level
+            )
+            for start in (starts[number] for number in wanted)
             for first in firsts
         ]
         found = spread(walks, parts)

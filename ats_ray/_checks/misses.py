@@ -17,15 +17,26 @@ _MOST_ROWS, _MOST_DIRECTIONS = 4096, 16_384
 
 
 class WallMiss(NamedTuple):
-    """The error e meets by_value·e + by_slope·∇e·n = miss on a wall."""
+    """The error e meets coefficient·e + normal·∇e = miss. `normal` is zero where the condition has no flux."""
 
-    by_value: Tensor
-    by_slope: Tensor
+    coefficient: Tensor
+    normal: Tensor
     miss: Tensor
 
 
 def in_float64(network: Network) -> Network:
     return copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(False)
+
+
+class Flat(Network):
+    """A constant. Its error is the plain payoff, less that constant."""
+
+    def __init__(self, level: float) -> None:
+        super().__init__()
+        self.level = level
+
+    def forward(self, points: Tensor) -> Tensor:
+        return torch.full_like(points[:, 0], self.level)
 
 
 @dataclass(frozen=True)
@@ -35,21 +46,32 @@ class Misses:
 
     def inside(self, points: Tensor, probes: Noise | None = None) -> Tensor:
         """(2, n) independent estimates of the residual, which are equal and exact without `probes`."""
+        if isinstance(self.network, Flat):
+            return self.operator.source(points, self.network(points), None).expand(2, -1)
         rows = _MOST_ROWS if probes else min(max(_MOST_DIRECTIONS // self.operator.sources, 8), _MOST_ROWS)
         batches = (Batch(self.operator, self.network, chunk) for chunk in points.split(rows))
         return torch.cat([residual(batch, probes).estimates for batch in batches], 1).expand(2, -1)
 
     def at_horizon(self, points: Tensor) -> Tensor:
-        return self.operator.boundary(points).target - self.network(points)
+        x = self.operator.space(points)
+        return self.operator.terminal(x=x) - self.network(self.operator.rows(self.operator.horizon, x))
 
-    def on_wall(self, points: Tensor) -> WallMiss:
+    def on_boundary(self, points: Tensor) -> WallMiss:
         data = self.operator.boundary(points)
-        if data.neumann is None or data.normal is None:
-            miss = data.target - self.network(points)
-            return WallMiss(torch.ones_like(miss), torch.zeros_like(miss), miss)
-        u, grad = self.value_and_grad(points)
-        by_slope = data.neumann.to(u)
-        return WallMiss(1 - by_slope, by_slope, data.target - torch.lerp(u, (grad * data.normal).sum(-1), by_slope))
+        partner = None if data.partner is None else self.network(data.partner)
+        if data.normal is None:
+            miss = data.miss(self.network(data.points), None, partner)
+            return WallMiss(data.coefficient, torch.zeros_like(self.operator.space(points)), -miss)
+        return WallMiss(data.coefficient, data.normal, -data.miss(*self.value_and_grad(data.points), partner))
+
+    def across_seams(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows that lie beyond a periodic face, and by how much their error exceeds that of their images inside."""
+        images = points.clone()
+        for axis, (lower, upper) in self.operator.periodic.items():
+            x = self.operator.space(images)[:, axis]
+            x -= ((x - lower) / (upper - lower)).floor() * (upper - lower)
+        rows = (images != points).any(1).nonzero()[:, 0]
+        return rows, self.network(images[rows]) - self.network(points[rows]) if len(rows) else points.new_zeros(0)
 
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
         pairs = [self.network.value_and_gradient(chunk) for chunk in points.split(_MOST_ROWS)]

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._checks.misses import Misses
-from ats_ray._checks.walls import walled
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.stepper import Stepper
 from ats_ray._planning.pilot import Scales
 
 _POINTS, _TRACE_POINTS = 512, 32
@@ -19,6 +17,7 @@ _STEPS_TO_CROSS = 64
 
 
 class Survey(NamedTuple):
+    points: int  # as many as a quick look can afford
     linear: bool
     exact_trace: bool
     dear: bool  # a residual takes far longer than a step
@@ -39,7 +38,7 @@ def survey(misses: Misses, scales: Scales, points: Tensor) -> Survey:
     rate = misses.slopes(points, linear).rate
     growth = 0.0 if rate is None else float(rate.nan_to_num(0.0).max())
     dear = own_trace or (exact and not cheap)
-    return Survey(linear, exact, dear, cost, _step(misses, scales, points, linear, noise), growth)
+    return Survey(len(points), linear, exact, dear, cost, _step(misses, scales, points, linear, noise), growth)
 
 
 def _is_linear(operator: Operator, scales: Scales, points: Tensor, noise: Noise) -> bool:
@@ -66,16 +65,17 @@ def _probes_drown_residual(misses: Misses, points: Tensor, noise: Noise) -> bool
 
 def _step(misses: Misses, scales: Scales, points: Tensor, linear: bool, noise: Noise) -> float:
     operator, spread = misses.operator, points.new_tensor(scales.spread)
-    paces = [Stepper(operator).steps / operator.horizon] if operator.timed else []
+    paces = [operator.stepper.steps / operator.horizon] if operator.timed else []
     here = misses.slopes(points, linear)
-    if walled(operator):
+    if operator.walls is not None:
         variance = operator.diffusion(points).variance().expand(len(points), -1)
-        paces.append(_STEPS_TO_CROSS * float((variance / (2 * spread**2)).mean()))
+        paces.append(_STEPS_TO_CROSS * float((variance / (2 * spread**2))[:, : operator.layout.axes].mean()))
         paces.append(0.0 if here.drift is None else 4 * _high((here.drift / spread).abs().amax(1)))
     if here.rate is not None:
         paces.append(4 * _high(here.rate - here.rate.nanmedian()))
     if here.drift is not None:
-        nudged = torch.lerp(points, points.roll(1, 0), 0.01)
+        nudged, state = points.clone(), operator.layout.state
+        nudged[:, state] = torch.lerp(points, points.roll(1, 0), 0.01)[:, state]
         change = (misses.slopes(nudged, linear).drift - here.drift) / spread  # type: ignore[operator]
         paces.append(4 * _high(change.norm(dim=1) / (operator.space(nudged - points) / spread).norm(dim=1)))
     return 1 / max(paces) if max(paces) > 0 else math.inf

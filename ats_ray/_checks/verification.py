@@ -1,6 +1,5 @@
 """The whole check: the estimated error, corrected values with their intervals, and what those leave uncovered."""
 
-import math
 import warnings
 
 import numpy as np
@@ -9,15 +8,13 @@ from torch import Tensor
 
 from ats_ray._base.errors import AccuracyWarning, InputError
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.estimate import estimate_error, warn_if_poor
 from ats_ray._checks.exact import region_points
-from ats_ray._checks.intervals import Interval, intervals
 from ats_ray._checks.misses import Misses, in_float64
-from ats_ray._checks.remainder import remainder
 from ats_ray._checks.result import Verification
 from ats_ray._checks.survey import survey
 from ats_ray._checks.walks import Spread as Spread
-from ats_ray._checks.walks import Walks
 from ats_ray._checks.walks import in_process as in_process
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network, UserNetwork
@@ -32,28 +29,20 @@ _NONLINEAR = (
     "the width allows for its remainder by an estimate, not by a bound."
 )
 _OWN_NETWORK = "The check holds only if your network is twice differentiable, which one with ReLU is not."
-_TOO_FAR = "the equation is nonlinear, and the network is too far from its solution for one Newton step"
 
 
 def default_points(operator: Operator) -> Tensor:
     """x0, or else the middle of the region if that is inside it."""
-    x = operator.starts(1, Noise(0, Stream.VERIFY)).double()
-    if operator.x0 is not None:
-        x = torch.tensor(operator.x0)[None]
-    elif operator.domain.contains(middle := torch.tensor(np.mean(operator.domain.bounds, 0))[None].float()).all():
-        x = middle.double()
-    return torch.nn.functional.pad(x, (1, 0)) if operator.timed else x
+    return operator.region.middle()
 
 
 def require_inside(operator: Operator, points: Tensor) -> None:
     if not 0 < len(points) <= _MOST_POINTS:
         raise InputError(f"{len(points)} points cannot be checked at once; give from 1 to {_MOST_POINTS}.")
-    if operator.timed:
-        inside, region = (points[:, 0] >= 0) & (points[:, 0] <= operator.horizon), f"t from 0 to {operator.horizon:g}"
-    else:
-        inside, region = operator.domain.contains(points.float()), "the domain"
-    if not inside.all():
-        raise InputError(f"Point {int((~inside).nonzero()[0]) + 1} lies outside {region}; give points within it.")
+    if not (inside := operator.region.contains(points)).all():
+        limits = ["the domain"] * (operator.walls is not None) + [f"t from 0 to {operator.horizon:g}"] * operator.timed
+        number = int((~inside).nonzero()[0]) + 1
+        raise InputError(f"Point {number} lies outside {', or '.join(limits)}; give points within it.")
 
 
 @torch.no_grad()
@@ -77,39 +66,31 @@ def check(
     effort = min(max(paths / _FULL_EFFORT_PATHS, _LEAST_EFFORT), 1) if effort is None else effort
     estimate = estimate_error(operator, network, scales, seed, spread, effort, region)
     values, look = misses.network(rows).numpy(), survey(misses, scales, region)
-    walks = Walks(operator, look, seed, stride=4 if look.dear else 1)
-    found = intervals(walks, rows.numpy(), paths, spread)
-    if not look.linear and not isinstance(found, str):
-        found = _allow_for_remainder(misses, region[: _count(operator)], found, estimate.absolute)
+    found = Corrections(misses, look, region, seed, spread).at(rows, paths, estimate.absolute)
     notes = [estimate.reason, _OWN_NETWORK if isinstance(network, UserNetwork) else None]
     corrected = widths = None
     if isinstance(found, str):
         notes.insert(0, f"There is no interval: {found}.")
     else:
-        notes.insert(0, None if look.linear else _NONLINEAR)
+        notes.insert(0, None if look.linear or all(each.by_splitting for each in found) else _NONLINEAR)
         corrected = values + [each.centre for each in found]
         widths = _ROUNDING * np.abs(values) + [each.half_width for each in found]
-        _warn_if_far(values, corrected, widths, scales)
+        _warn_if_far(values, corrected, widths, np.array([0 if each.rare else scales.size / 10 for each in found]))
     warn_if_poor(estimate)
     figures = (each if each is None or points.ndim == 2 else float(each[0]) for each in (values, corrected, widths))
     value, corrected, widths = figures
-    uncovered, residuals = " ".join(filter(None, notes)) or None, _residual_statistics(misses, region, seed)
-    return Verification(value, corrected, widths, uncovered, points.numpy(), paths, residuals, estimate.error)
+    uncovered, residuals = (
+        " ".join(filter(None, notes)) or None,
+        _residual_statistics(misses, scales, look.points, seed),
+    )
+    shown = operator.layout.flip(rows).reshape(points.shape).numpy()
+    return Verification(value, corrected, widths, uncovered, shown, paths, residuals, estimate.error)
 
 
-def _allow_for_remainder(misses: Misses, region: Tensor, found: list[Interval], typical: float) -> list[Interval] | str:
-    widened = []
-    for each in found:
-        allowance = remainder(misses, region, each, typical)
-        if not allowance <= max(math.hypot(each.centre, each.scatter), typical):
-            return _TOO_FAR
-        widened.append(each._replace(half_width=each.half_width + allowance))
-    return widened
-
-
-def _warn_if_far(values: np.ndarray, corrected: np.ndarray, widths: np.ndarray, scales: Scales) -> None:
-    allowed = np.maximum(_FAR_WIDTHS * widths, _FAR_SHARE * np.maximum(np.abs(corrected), scales.size / 10))
-    worst = int((np.abs(values - corrected) / allowed).argmax())
+def _warn_if_far(values: np.ndarray, corrected: np.ndarray, widths: np.ndarray, small: np.ndarray) -> None:
+    """A value below `small` is judged against that, not against itself."""
+    allowed = np.maximum(_FAR_WIDTHS * widths, _FAR_SHARE * np.maximum(np.abs(corrected), small))
+    worst = int((np.abs(values - corrected) / allowed.clip(min=1e-300)).argmax())
     if abs(values[worst] - corrected[worst]) > allowed[worst]:
         warnings.warn(
             f"The network's value {values[worst]:.6g} lies far outside the checked interval "
@@ -119,19 +100,12 @@ def _warn_if_far(values: np.ndarray, corrected: np.ndarray, widths: np.ndarray, 
         )
 
 
-def _count(operator: Operator) -> int:
-    return 512 if operator.dim <= 200 else 64
-
-
-def _residual_statistics(misses: Misses, region: Tensor, seed: int) -> dict[str, float]:
-    operator, noise, count = misses.operator, Noise(seed, Stream.VERIFY), _count(misses.operator)
-    if operator.timed:
-        last = region[:, 0] >= operator.horizon * (1 - 1e-6)
-        region, ends = region[~last], region[last]
-        edge = misses.at_horizon(torch.nn.functional.pad(ends[:, 1:], (1, 0), value=operator.horizon))
-    else:
-        edge = misses.on_wall(torch.as_tensor(operator.domain.sample_boundary(count, noise.rng)).double()).miss
-    found = {"interior": misses.inside(region[:count])[0], "boundary": edge}
+def _residual_statistics(misses: Misses, scales: Scales, count: int, seed: int) -> dict[str, float]:
+    region, noise = misses.operator.region, Noise(seed, Stream.VERIFY)
+    found = {
+        "interior": misses.inside(region.interior(count, noise, scales.level).double())[0],
+        "boundary": misses.on_boundary(region.boundary(count, noise, scales.level).double()).miss,
+    }
     statistics = {f"{name}_rms": miss.square().mean().sqrt() for name, miss in found.items()}
-    statistics |= {f"{name}_max": miss.abs().max() for name, miss in found.items() if len(miss)}
+    statistics |= {f"{name}_max": miss.abs().max() for name, miss in found.items()}
     return {name: float(value) for name, value in statistics.items() if value.isfinite()}

@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
-from ats_ray._checks.misses import Misses, in_float64
+from ats_ray._checks.misses import Flat, Misses, in_float64
 from ats_ray._checks.survey import Survey
-from ats_ray._checks.walls import meet_walls, walled
+from ats_ray._checks.tilts import Pushes, Tilt
+from ats_ray._equations.diffusion import Sigma
 from ats_ray._equations.operator import Operator
-from ats_ray._equations.stepper import Stepper
 from ats_ray._networks.base import Network
 
 # Runs task(network, part) for each part, here or on shards.
 Spread = Callable[[Callable[[Network, Any], Any], Sequence[Any]], list[Any]]
 
 REFINEMENT = 4  # each level's steps are this much shorter than the last's
-_MOST_STEPS, _MOST_NODES = 1024, 4096  # to the horizon, and to a wall
-_RAMP = 12  # the nodes over which steps grow to their full length, where there is no horizon
+_MOST_CROWDED, _MOST_TO_HORIZON, _MOST_TO_WALL = 512, 2048, 8192  # nodes
+_RAMP = 12  # the nodes over which steps grow to their full length
 _FAINT, _EXPLODED = 5e-4, 1e8  # mean weights of the paths that are still going
 _BATCH = 4096
 
@@ -34,6 +34,8 @@ class Part(NamedTuple):
     starts: np.ndarray
     key: tuple[int, ...]
     level: int = 0
+    tilt: Tilt | None = None
+    flat: float | None = None  # a constant to check in place of the network
 
 
 class Samples(NamedTuple):
@@ -71,18 +73,35 @@ class Walks:
     stride: int = 1
 
     @cached_property
-    def stepper(self) -> Stepper:
-        return Stepper(self.operator)
+    def crowded(self) -> bool:
+        """Whether nodes crowd at the horizon. They cannot if it is very many steps away."""
+        return self.operator.horizon < _MOST_CROWDED * self.survey.step
 
     @cached_property
     def nodes(self) -> int:
-        """To the horizon. The longest gap between nodes is 16/9 of the mean."""
-        needed = min(16 / 9 * self.operator.horizon / self.survey.step, _MOST_STEPS)
-        return self.stride * math.ceil(max(self.least_nodes, needed) / self.stride)
+        if not self.crowded:
+            return _MOST_TO_HORIZON if self.operator.walls is None else _MOST_TO_WALL
+        return 4 * math.ceil(max(self.least_nodes, 16 / 9 * self.operator.horizon / self.survey.step) / 4)
+
+    def clock(self, position: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
+        """The time since a path began with `left` to go, and its derivative in the position among the nodes.
+
+        Nodes crowd at the start, which is all that counts of a residual that oscillates. They crowd more at the
+        horizon, where a kink's residual grows like 1/τ. The longest gap is then 16/9 of the mean.
+        """
+        if self.crowded:
+            z = (position / self.nodes).clamp(max=1)
+            to_go = left * (1 - z) ** 3 * (1 + 3 * z)
+            return left - to_go, 12 * left * z * (1 - z) ** 2 / self.nodes * (to_go > 1e-12 * self.operator.horizon)
+        step, later = self.survey.step, position + _RAMP
+        if self.operator.timed:
+            step = max(step, self.operator.horizon / (self.nodes - _RAMP))
+        elapsed = step * position**2 / later
+        return elapsed.clamp(max=left), step * (1 - (_RAMP / later) ** 2) * (elapsed < left)
 
     @torch.no_grad()
     def __call__(self, network: Network, part: Part) -> Samples:
-        misses = Misses(self.operator, in_float64(network))
+        misses = Misses(self.operator, in_float64(network) if part.flat is None else Flat(part.flat))
         fine = _Walk(self, misses, part, joined=1).run()
         if not part.level:
             return fine
@@ -97,88 +116,94 @@ class _Walk:
         self.noise, probes = (Noise(walks.seed, Stream.VERIFY, *part.key, part.level, use) for use in range(2))
         self.probes = None if walks.survey.exact_trace else probes
         self.points, self.n = torch.tensor(part.starts, dtype=torch.float64), len(part.starts)
-        self.first_time, self.alive = self.points[:, 0].clone(), torch.arange(self.n)
-        self.total, self.weight = self.points.new_zeros(2, self.n), self.points.new_ones(self.n)
+        self.alive, self.weight = torch.arange(self.n), self.points.new_ones(self.n)
+        self.total = self.points.new_zeros(2, self.n)
         self.steps, self.duration = self.points.new_zeros(2, self.n)
         self.pending: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.pushes: Pushes | None = None
 
     def run(self) -> Samples:
-        walks, timed = self.walks, self.operator.timed
+        walks, tilt, left = self.walks, self.part.tilt, self.operator.horizon - self.points[:, 0]
         shift = torch.from_numpy(self.noise.rng.random(self.n))
         turn = torch.from_numpy(self.noise.rng.integers(walks.stride, size=self.n))
+        if tilt is not None:
+            shift = torch.ones_like(shift) if tilt.noiseless else shift
+            self.pushes = Pushes(tilt, left, self.noise)
         substeps, clock = REFINEMENT**self.part.level // self.joined, torch.zeros_like(shift)
-        for node in range(walks.nodes + 1 if timed else _MOST_NODES):
-            elapsed, pace = self._clock(node + shift)
+        for node in range(walks.nodes + 1):
+            elapsed, pace = walks.clock(node + shift, left)
             for _ in range(substeps):
-                self._step((elapsed - clock) / substeps)
+                self._step(clock, (elapsed - clock).clamp(min=0) / substeps)
             clock = elapsed
             due = ((turn[self.alive] == node % walks.stride) & (pace[self.alive] > 0)).nonzero()[:, 0]
             self._integrate(due, pace * walks.stride)
+            self._end_at_horizon((clock >= left)[self.alive])
             going = float(self.weight[self.alive].abs().sum()) / self.n
-            if not len(self.alive) or not (timed or _FAINT < going < _EXPLODED):
+            if not len(self.alive) or not (walks.crowded or _FAINT < going < _EXPLODED):
                 break
         self._flush()
-        unfinished = torch.zeros_like(self.weight)
-        if not timed:
-            unfinished[self.alive] = self.weight[self.alive].abs()
-        elif len(self.alive):
-            self.points[:, 0] = self.operator.horizon
-            self.total[:, self.alive] += self.weight[self.alive] * self.misses.at_horizon(self.points)
+        if self.pushes is not None:
+            self.total *= self.pushes.likelihood_ratios()
+        unfinished = torch.zeros_like(self.weight).index_put_((self.alive,), self.weight[self.alive].abs())
         error, probe_noise = self.total.mean(0), (self.total[0] - self.total[1]) / 2
         figures = error, probe_noise, self.weight, unfinished, self.steps, self.duration
         return Samples(*(each.numpy() for each in figures))
 
-    def _clock(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The time since each path began, and its derivative in the position among the nodes.
-
-        Nodes crowd at the start, which is all that counts of a residual that oscillates. They crowd more at the
-        horizon, where a kink's residual grows like 1/τ.
-        """
-        if not self.operator.timed:
-            step, later = self.walks.survey.step, position + _RAMP
-            return step * position**2 / later, step * (1 - (_RAMP / later) ** 2)
-        left, z = self.operator.horizon - self.first_time, (position / self.walks.nodes).clamp(max=1)
-        to_go = left * (1 - z) ** 3 * (1 + 3 * z)
-        pace = 12 * left * z * (1 - z) ** 2 / self.walks.nodes
-        return left - to_go, pace * (to_go > 1e-12 * self.operator.horizon)
-
-    def _step(self, lengths: Tensor) -> None:
-        operator, start, alive, dt = self.operator, self.points, self.alive, lengths[self.alive, None].clamp(min=0)
+    def _step(self, clock: Tensor, lengths: Tensor) -> None:
+        operator, start, alive, dt = self.operator, self.points, self.alive, lengths[self.alive, None]
         dw, chance = self._draw(dt)
         if not len(alive):
             return
+        if self.pushes is not None:
+            dw = self.pushes.add_to(dw, alive, clock[alive], dt)
         slopes, sigma = self.misses.slopes(start, self.walks.survey.linear), operator.diffusion(start)
         if operator.timed:
-            self.points = self.walks.stepper.step(start, slopes.drift, sigma, dt, dw)
+            self.points = operator.stepper.step(start, slopes.drift, sigma, dt, dw)
         else:
             self.points = start + sigma.apply(dw) + (0 if slopes.drift is None else slopes.drift * dt)
+        ended, taken = (None, dt[:, 0]) if operator.walls is None else self._meet_walls(start, sigma, dt, chance)
         self.steps[alive] += 1
-        self.duration[alive] += self.weight[alive].abs() * dt[:, 0]
-        growth = torch.zeros_like(dt[:, 0]) if slopes.rate is None else slopes.rate * dt[:, 0]
-        self.weight[alive] *= growth.exp()
-        if chance is None:
-            return
-        contact = meet_walls(operator, start, self.points, sigma, dt, chance)
-        if not len(contact.rows):
-            return
-        rows, paths, wall = contact.rows, alive[contact.rows], self.misses.on_wall(contact.spots)
-        # e at the step's end and at its mirror image meet the wall's condition, by central differences.
-        ends, held = wall.by_slope == 0, wall.by_value * contact.depth
-        gain = torch.where(ends, 1 / wall.by_value, 2 * contact.depth / (wall.by_slope + held))
-        self.total[:, paths] += self.weight[paths] * (growth[rows] * (contact.share - 1)).exp() * gain * wall.miss
-        self.weight[paths] *= torch.where(ends, 1.0, (wall.by_slope - held) / (wall.by_slope + held))
-        self.points[rows] = contact.mirrored
-        going = torch.ones_like(alive, dtype=torch.bool).index_fill_(0, rows[ends], False)
-        self.points, self.alive = self.points[going], alive[going]
+        self.duration[alive] += self.weight[alive].abs() * taken
+        if slopes.rate is not None:
+            self.weight[alive] *= (slopes.rate * taken).exp()
+        if ended is not None and ended.any():
+            self._end(ended, self.misses.on_boundary(self.points[ended]).miss)
 
-    def _draw(self, dt: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _meet_walls(self, start: Tensor, sigma: Sigma, dt: Tensor, chance: Tensor) -> tuple[Tensor, Tensor]:
+        """Which paths end, and after how long. The others gain the data's miss where they wrap or are reflected."""
+        assert self.operator.walls is not None
+        if self.operator.periodic:
+            rows, jumps = self.misses.across_seams(self.points)
+            self.total[:, self.alive[rows]] += self.weight[self.alive[rows]] * jumps
+        crossing = self.operator.walls.cross(start, self.points, sigma, dt, chance)
+        for touch in crossing.touches:
+            paths, wall = self.alive[touch.rows], self.misses.on_boundary(touch.points)
+            loss = wall.coefficient * touch.push
+            kept = torch.where(loss == 0, 1.0, -(-loss).expm1() / loss)  # the weight's mean while it is pushed
+            self.total[:, paths] += self.weight[paths] * kept * touch.push * wall.miss
+            self.weight[paths] *= (-loss).exp()
+        self.points = crossing.points
+        return crossing.ended, crossing.share * dt[:, 0]
+
+    def _end_at_horizon(self, ended: Tensor) -> None:
+        if ended.any():
+            self._end(ended, self.misses.at_horizon(self.points[ended]))
+
+    def _end(self, ended: Tensor, miss: Tensor) -> None:
+        self.total[:, self.alive[ended]] += self.weight[self.alive[ended]] * miss
+        self.points, self.alive = self.points[~ended], self.alive[~ended]
+
+    def _draw(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         """Brownian increments, and a uniform number for the walls. Coupled walks draw for every path, ended or not."""
+        if self.part.tilt is not None and self.part.tilt.noiseless:
+            return dt.new_zeros(len(dt), self.operator.sources), torch.full_like(dt[:, 0], 0.5)
         count, rows = (self.n, self.alive) if self.part.level else (len(dt), slice(None))
         dw = self.noise.normal(count, self.operator.sources)
         for _ in range(self.joined - 1):
             dw += self.noise.normal(count, self.operator.sources)
-        chance = self.noise.uniform(self.joined, count)[0, rows].double() if walled(self.operator) else None
-        return dw[rows] * (dt / self.joined).sqrt(), chance
+        # The greatest of several uniform numbers, to the power of their count, is uniform too.
+        chance = self.noise.rng.random((self.joined, count)).max(0) ** self.joined
+        return dw[rows] * (dt / self.joined).sqrt(), torch.from_numpy(chance)[rows]
 
     def _integrate(self, rows: Tensor, lengths: Tensor) -> None:
         """Residuals wait for a batch that is large enough to be cheap."""

@@ -1,0 +1,101 @@
+"""The error at some points, each with a 95% interval, by whichever paths suit the equation."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ats_ray._checks.intervals import Interval, intervals
+from ats_ray._checks.misses import Misses
+from ats_ray._checks.remainder import remainder
+from ats_ray._checks.scouts import Finding, Scout
+from ats_ray._checks.splitting import quadratic_cost, split
+from ats_ray._checks.survey import Survey
+from ats_ray._checks.walks import Part, Spread, Walks
+
+_RARE, _UNSEEN = 0.02, 0.004  # shares of the paths: worth a tilt, and too few for the estimated error to see
+_DEAR_STRIDE = 4
+_FLAT_PATHS, _FLAT_NODES, _MOST_FLAT_PATHS, _TRIAL_PATHS = 16, 8, 262_144, 1024
+_TOO_FAR = "the equation is nonlinear, and the network is too far from its solution for one Newton step"
+
+
+class Corrections(NamedTuple):
+    misses: Misses
+    survey: Survey
+    region: Tensor
+    seed: int
+    spread: Spread
+
+    def at(self, rows: Tensor, paths: int, typical: float) -> list[Interval] | str:
+        """An interval for each row, or the reason why there are none. `typical` is the error's root mean square."""
+        findings = self.spread(Scout(self._walks, _RARE), list(rows.numpy()))
+        ordinary = [number for number, finding in enumerate(findings) if finding is None]
+        plain = intervals(
+            self._walks, [Part(rows[[number]].numpy(), (3, number)) for number in ordinary], paths, self.spread
+        )
+        found: list[Interval | str] = []
+        for number, (row, finding) in enumerate(zip(rows.split(1), findings, strict=True)):
+            if finding is not None:
+                each = self._tilted(row, number, finding, paths)
+            elif isinstance(plain, str):
+                each = plain
+            else:  # paths never drawn have a chance under 3/n, and lead to errors like the region's
+                each = plain[ordinary.index(number)].widened(3 / paths * typical)
+            found.append(each if self.survey.linear or isinstance(each, str) else self._with_remainder(each, typical))
+        for number, (cost, other) in enumerate(self._by_splitting(rows, paths)):
+            # Both err to one side, since each misses only the paths that would cost less.
+            each = found[number]
+            if isinstance(each, str) or math.copysign(1, cost) * (each.centre - other.centre) > other.half_width:
+                found[number] = other if math.isfinite(other.half_width) else each
+        return next((each for each in found if isinstance(each, str)), None) or found  # type: ignore[return-value]
+
+    def unseen_error(self, paths: int) -> float:
+        """The relative error at the region's start, if rare paths decide it there, and otherwise 0."""
+        row = self.misses.operator.region.middle()
+        value, (finding,) = float(self.misses.network(row)), self.spread(Scout(self._walks, _UNSEEN), list(row.numpy()))
+        if finding is not None and not isinstance(found := self._tilted(row, 0, finding, paths), str):
+            return abs(found.centre) / (max(abs(value + found.centre), found.half_width) or 1.0)
+        for cost, other in self._by_splitting(row, paths):
+            shown = -math.copysign(1, cost) * other.centre - other.half_width
+            if shown > other.half_width:
+                return abs(other.centre) / max(abs(value + other.centre), float(self._values().square().mean().sqrt()))
+        return 0.0
+
+    @property
+    def _walks(self) -> Walks:
+        return Walks(self.misses.operator, self.survey, self.seed, stride=_DEAR_STRIDE if self.survey.dear else 1)
+
+    def _values(self) -> Tensor:
+        return self.misses.network(self.region)
+
+    def _tilted(self, row: Tensor, number: int, finding: Finding, paths: int) -> Interval | str:
+        """A poor network only adds noise. The plain payoff then does better, and its paths are far cheaper."""
+        walks, own = self._walks, Part(row.numpy(), (3, number), tilt=finding.tilt)
+        part, offset = own, 0.0
+        if self.survey.linear:
+            flat = own._replace(flat=finding.level)
+            trials = [each._replace(starts=each.starts.repeat(_TRIAL_PATHS, 0), key=(6,)) for each in (own, flat)]
+            with_network, without = (each.error.var() for each in self.spread(walks, trials))
+            if not with_network * _FLAT_PATHS < without:
+                walks, paths = (
+                    Walks(walks.operator, self.survey, self.seed, _FLAT_NODES),
+                    min(paths * _FLAT_PATHS, max(paths, _MOST_FLAT_PATHS)),
+                )
+                part, offset = flat, finding.level - float(self.misses.network(row))
+        found = intervals(walks, [part], paths, self.spread)
+        return found if isinstance(found, str) else found[0]._replace(centre=found[0].centre + offset, rare=True)
+
+    def _with_remainder(self, interval: Interval, typical: float) -> Interval | str:
+        allowance = remainder(self.misses, self.region[: self.survey.points], interval, typical)
+        contracts = allowance <= max(math.hypot(interval.centre, interval.scatter), typical)
+        return interval.widened(allowance) if contracts else _TOO_FAR
+
+    def _by_splitting(self, rows: Tensor, paths: int) -> list[tuple[float, Interval]]:
+        """For a control problem, its λ and an interval for each row."""
+        operator = self.misses.operator
+        if self.survey.linear or (cost := quadratic_cost(operator, self.region[:64])) is None:
+            return []
+        found = split(operator, cost, rows.numpy(), self.survey.step, paths, self.seed, self.spread)
+        values = np.asarray(self.misses.network(rows))
+        return [(cost, each._replace(centre=each.centre - value)) for each, value in zip(found, values, strict=True)]
