@@ -1,8 +1,8 @@
 """The value of a control problem by splitting, which needs no network.
 
 If the source is f(t, x) + b·∇u − λ|σᵀ∇u|²/2, Cole and Hopf's transform gives u = −ln E[exp(−λ·cost)]/λ along paths of
-drift b, where cost = terminal + ∫f dt. A Newton step only prices the network's own control, so it cannot see a better one
-that lies beyond a barrier. Paths that are cloned as the terminal function falls do find it.
+drift b, where cost = terminal + ∫f dt. A Newton step only prices the network's own control, so it cannot see a better
+one that lies beyond a barrier. Paths that are cloned as the terminal function falls do find it.
 """
 
 import math
