@@ -1,6 +1,5 @@
 """The relative L2 error over the trained region, with no exact solution."""
 
-import math
 import warnings
 from typing import NamedTuple
 
@@ -60,11 +59,11 @@ def estimate_error(
             reasons.append(norms)
             continue
         found.append(norms)
-        if norms.most_error <= _SHARP * norms.error:
+        if norms.sharp:
             break
     if not found:
         return Estimate(None, None, f"The error cannot be estimated: {', and '.join(reasons)}.")
-    error, most, size = min(found, key=lambda norms: norms.most_error / (norms.error or math.inf))
+    error, most, size, _ = min(found, key=lambda norms: (not norms.sharp, norms.most_error))
     size = max(size, error / _MOST) or 1.0
     least = _ROUNDING
     if operator.region.follows_paths:

@@ -19,7 +19,7 @@ from ats_ray._checks.misses import Misses
 from ats_ray._checks.path_error import Norms
 
 MOST_DIMENSIONS = 3  # with time, and without parameters
-_PARAMETER_DRAWS = 8
+_PARAMETER_DRAWS = 6
 _MOST_CELLS = {1: 4096, 2: 224, 3: 24}  # along an axis
 _COARSER, _BINS = 0.6, 128
 _MOST_NEWTON_STEPS, _SETTLED = 6, 0.05
@@ -44,7 +44,7 @@ def norms_by_grid(misses: Misses, linear: bool, points: Tensor, budget: float) -
         return _UNSOLVED
     error, gap, solution = np.sqrt(np.mean(squares, 0)).tolist()
     doubt = np.std(squares, 0)[0] / math.sqrt(len(draws))
-    return Norms(error, math.sqrt(error**2 + 2 * doubt) + gap, solution)
+    return Norms(error, math.sqrt(error**2 + 2 * doubt) + gap, solution, gap <= error / 2)
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def _interval(levels: list[Samples]) -> Interval:
     # A few large samples make the mean skewed. This is the first term of its Cornish-Fisher expansion.
     third = sum(np.mean((each - each.mean()) ** 3) / len(each) ** 2 for each in terms)
     skew = abs(third) / variance * (2 * _Z**2 + 1) / 6 if variance else 0.0
-    unfinished = first.unfinished.mean() * np.abs(first.error).max()
+    unfinished = first.unfinished.mean() * 3 * math.sqrt(np.mean(first.error**2))
     width = _Z * math.sqrt(variance) + skew + abs(last.mean()) + unfinished
     scatter = math.sqrt(max(first.error.var() - first.probe_noise.var(), 0))
     return Interval(float(sum(each.mean() for each in terms)), float(width), scatter, float(first.duration.mean()))

@@ -18,10 +18,10 @@ from ats_ray._checks.survey import Survey
 from ats_ray._checks.walks import Part, Samples, Spread, Walks
 from ats_ray._checks.weights import fault
 
-_NODES, _STRIDE = 24, 3
-_PILOT_POINTS, _FIRST_SHARE, _SECOND_POINTS = 64, 0.2, 96
+_NODES, _STRIDE, _FAINT = 24, 3, 0.01
+_PILOT_POINTS, _FIRST_SHARE, _SECOND_POINTS = 64, 0.2, 64
 _LINEAR_STEP, _NONLINEAR_STEP = 0.08, 0.5  # a step's cost, in residuals
-_PART = 2048
+_PART_NUMBERS, _LEAST_PART = 65_536, 2048
 _CLEAR = 0.25  # a standard error, over the squared error, at which the first stage is enough
 
 
@@ -31,6 +31,7 @@ class Norms(NamedTuple):
     error: float
     most_error: float  # that the noise allows
     solution: float
+    sharp: bool  # the error stands out from the noise
 
 
 class _Stage(NamedTuple):
@@ -50,7 +51,7 @@ def norms_by_paths(
 ) -> Norms | str:
     """`budget` counts residuals. Where paths cannot serve, the answer is the reason."""
     noise, budget = Noise(seed, Stream.VERIFY, 0), budget / survey.cost
-    walks = Walks(misses.operator, survey, seed, _NODES, _STRIDE)
+    walks = Walks(misses.operator, survey, seed, _NODES, _STRIDE, _FAINT)
     points = points[: max(int(budget / 12), 256)]
     starts, values = points.numpy(), misses.network(points).numpy()
     residuals = np.nan_to_num(misses.inside(points, None if survey.exact_trace else noise).prod(0).numpy(), posinf=0)
@@ -59,7 +60,9 @@ def norms_by_paths(
 
     def run(number: int, rows: np.ndarray, paths: int) -> Samples:
         repeated = starts[rows.repeat(paths)]
-        pieces = np.array_split(repeated, math.ceil(len(repeated) / _PART))
+        pieces = np.array_split(
+            repeated, math.ceil(len(repeated) / max(_PART_NUMBERS / (8 + starts.shape[1]), _LEAST_PART))
+        )
         return Samples.join(spread(walks, [Part(piece, (number, at)) for at, piece in enumerate(pieces)]))
 
     pilot = run(0, np.arange(_PILOT_POINTS) % len(starts), 2)
@@ -84,7 +87,7 @@ def norms_by_paths(
     error, size = math.sqrt(_positive_mean(square, doubt)), math.sqrt(np.mean(values**2))
     overlap = np.clip(stage.shares @ (values[stage.rows] * stage.errors.mean(1)), -error * size, error * size)
     solution = math.sqrt(max(size**2 + 2 * overlap + error**2, 0))
-    return Norms(error, math.sqrt(max(square, 0) + 2 * doubt), solution)
+    return Norms(error, math.sqrt(max(square, 0) + 2 * doubt), solution, square >= 2 * doubt)
 
 
 def _choose(shares: np.ndarray, signs: list[np.ndarray], count: int, noise: Noise) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from ats_ray._checks.tilts import Tilt
 from ats_ray._checks.walks import Part, Walks
 from ats_ray._networks.base import Network
 
-_PLAIN, _SCOUTS, _CHAINS, _ENOUGH = 1024, 4096, 256, 48
+_PLAIN, _SCOUTS, _CHAINS, _ENOUGH = 1024, 4096, 256, 192
 _LOUDER = (1.0, 1.5, 2.2, 3.2, 4.7, 7.0, 10.0)
 _MOVES, _KEPT_EVERY, _ACCEPTED = 120, 15, 0.3
 _COMPONENTS, _ROUNDS, _EM_STEPS = (1, 4, 16, 64), 3, 8

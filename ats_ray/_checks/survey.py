@@ -13,7 +13,7 @@ from ats_ray._planning.pilot import Scales
 
 _POINTS, _TRACE_POINTS = 512, 32
 _PROBES = 3  # the directions of a probed trace
-_STEPS_TO_CROSS = 64
+_STEPS_TO_CROSS, _BLIND_STEPS_TO_CROSS = 24, 128  # a domain; more where the distance to its walls is not known
 
 
 class Survey(NamedTuple):
@@ -69,7 +69,8 @@ def _step(misses: Misses, scales: Scales, points: Tensor, linear: bool, noise: N
     here = misses.slopes(points, linear)
     if operator.walls is not None:
         variance = operator.diffusion(points).variance().expand(len(points), -1)
-        paces.append(_STEPS_TO_CROSS * float((variance / (2 * spread**2))[:, : operator.layout.axes].mean()))
+        steps = _STEPS_TO_CROSS if operator.walls.exact else _BLIND_STEPS_TO_CROSS
+        paces.append(steps * float((variance / (2 * spread**2))[:, : operator.layout.axes].mean()))
         paces.append(0.0 if here.drift is None else 4 * _high((here.drift / spread).abs().amax(1)))
     if here.rate is not None:
         paces.append(4 * _high(here.rate - here.rate.nanmedian()))

@@ -70,7 +70,8 @@ def check(
     notes = [estimate.reason, _OWN_NETWORK if isinstance(network, UserNetwork) else None]
     corrected = widths = None
     if isinstance(found, str):
-        notes.insert(0, f"There is no interval: {found}.")
+        said = estimate.reason is not None and found in estimate.reason
+        notes.insert(int(said), "There is no interval either." if said else f"There is no interval: {found}.")
     else:
         notes.insert(0, None if look.linear or all(each.by_splitting for each in found) else _NONLINEAR)
         corrected = values + [each.centre for each in found]

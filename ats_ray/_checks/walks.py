@@ -24,7 +24,7 @@ Spread = Callable[[Callable[[Network, Any], Any], Sequence[Any]], list[Any]]
 REFINEMENT = 4  # each level's steps are this much shorter than the last's
 _MOST_CROWDED, _MOST_TO_HORIZON, _MOST_TO_WALL = 512, 2048, 8192  # nodes
 _RAMP = 12  # the nodes over which steps grow to their full length
-_FAINT, _EXPLODED = 5e-4, 1e8  # mean weights of the paths that are still going
+_FAINT_GAP, _EXPLODED = 0.01, 1e8  # mean weights of the paths that are still going
 _BATCH = 4096
 
 
@@ -71,6 +71,7 @@ class Walks:
     seed: int
     least_nodes: int = 32
     stride: int = 1
+    faint: float = 0.002  # paths are stopped when the mean weight of those still going has fallen to this
 
     @cached_property
     def crowded(self) -> bool:
@@ -108,18 +109,42 @@ class Walks:
         return fine._replace(error=fine.error - _Walk(self, misses, part, joined=REFINEMENT).run().error)
 
 
+class _Sum:
+    """Adds weight·function(point) to paths' totals. Points wait for a batch that is large enough to be cheap."""
+
+    def __init__(self, totals: Tensor, function: Callable[[Tensor], Tensor]) -> None:
+        self._totals, self._function = totals, function
+        self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._count = 0
+
+    def add(self, paths: Tensor, points: Tensor, weights: Tensor) -> None:
+        if len(paths):
+            self._waiting.append((paths, points, weights))
+            self._count += len(paths)
+        if self._count >= _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._waiting:
+            paths, points, weights = map(torch.cat, zip(*self._waiting, strict=True))
+            self._totals.index_add_(1, paths, (weights * self._function(points)).expand(2, -1))
+        self._waiting, self._count = [], 0
+
+
 class _Walk:
     """One run of a part. A coarse one takes `joined` steps of noise at a time."""
 
     def __init__(self, walks: Walks, misses: Misses, part: Part, joined: int) -> None:
         self.walks, self.misses, self.part, self.joined, self.operator = walks, misses, part, joined, walks.operator
-        self.noise, probes = (Noise(walks.seed, Stream.VERIFY, *part.key, part.level, use) for use in range(2))
-        self.probes = None if walks.survey.exact_trace else probes
+        self.noise, signs = (Noise(walks.seed, Stream.VERIFY, *part.key, part.level, use) for use in range(2))
+        probes = None if walks.survey.exact_trace else signs
         self.points, self.n = torch.tensor(part.starts, dtype=torch.float64), len(part.starts)
         self.alive, self.weight = torch.arange(self.n), self.points.new_ones(self.n)
         self.total = self.points.new_zeros(2, self.n)
         self.steps, self.duration = self.points.new_zeros(2, self.n)
-        self.pending: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.inside = _Sum(self.total, lambda points: misses.inside(points, probes))
+        self.on_walls = _Sum(self.total, lambda points: misses.on_boundary(points).miss)
+        self.at_horizon = _Sum(self.total, misses.at_horizon)
         self.pushes: Pushes | None = None
 
     def run(self) -> Samples:
@@ -130,18 +155,21 @@ class _Walk:
             shift = torch.ones_like(shift) if tilt.noiseless else shift
             self.pushes = Pushes(tilt, left, self.noise)
         substeps, clock = REFINEMENT**self.part.level // self.joined, torch.zeros_like(shift)
+        faint = _FAINT_GAP if self.part.level else walks.faint
         for node in range(walks.nodes + 1):
             elapsed, pace = walks.clock(node + shift, left)
             for _ in range(substeps):
                 self._step(clock, (elapsed - clock).clamp(min=0) / substeps)
             clock = elapsed
-            due = ((turn[self.alive] == node % walks.stride) & (pace[self.alive] > 0)).nonzero()[:, 0]
-            self._integrate(due, pace * walks.stride)
-            self._end_at_horizon((clock >= left)[self.alive])
+            due = (turn[self.alive] == node % walks.stride) & (pace[self.alive] > 0)
+            paths = self.alive[due]
+            self.inside.add(paths, self.points[due], self.weight[paths] * pace[paths] * walks.stride)
+            self._end((clock >= left)[self.alive], self.at_horizon)
             going = float(self.weight[self.alive].abs().sum()) / self.n
-            if not len(self.alive) or not (walks.crowded or _FAINT < going < _EXPLODED):
+            if not len(self.alive) or not (walks.crowded or faint < going < _EXPLODED):
                 break
-        self._flush()
+        for each in (self.inside, self.on_walls, self.at_horizon):
+            each.flush()
         if self.pushes is not None:
             self.total *= self.pushes.likelihood_ratios()
         unfinished = torch.zeros_like(self.weight).index_put_((self.alive,), self.weight[self.alive].abs())
@@ -166,8 +194,8 @@ class _Walk:
         self.duration[alive] += self.weight[alive].abs() * taken
         if slopes.rate is not None:
             self.weight[alive] *= (slopes.rate * taken).exp()
-        if ended is not None and ended.any():
-            self._end(ended, self.misses.on_boundary(self.points[ended]).miss)
+        if ended is not None:
+            self._end(ended, self.on_walls)
 
     def _meet_walls(self, start: Tensor, sigma: Sigma, dt: Tensor, chance: Tensor) -> tuple[Tensor, Tensor]:
         """Which paths end, and after how long. The others gain the data's miss where they wrap or are reflected."""
@@ -177,21 +205,19 @@ class _Walk:
             self.total[:, self.alive[rows]] += self.weight[self.alive[rows]] * jumps
         crossing = self.operator.walls.cross(start, self.points, sigma, dt, chance)
         for touch in crossing.touches:
-            paths, wall = self.alive[touch.rows], self.misses.on_boundary(touch.points)
-            loss = wall.coefficient * touch.push
+            paths, loss = self.alive[touch.rows], 0 * touch.push
+            if getattr(self.operator.walls, "has_robin", True):
+                loss = self.operator.boundary(touch.points).coefficient * touch.push
             kept = torch.where(loss == 0, 1.0, -(-loss).expm1() / loss)  # the weight's mean while it is pushed
-            self.total[:, paths] += self.weight[paths] * kept * touch.push * wall.miss
+            self.on_walls.add(paths, touch.points, self.weight[paths] * kept * touch.push)
             self.weight[paths] *= (-loss).exp()
         self.points = crossing.points
         return crossing.ended, crossing.share * dt[:, 0]
 
-    def _end_at_horizon(self, ended: Tensor) -> None:
+    def _end(self, ended: Tensor, data: _Sum) -> None:
         if ended.any():
-            self._end(ended, self.misses.at_horizon(self.points[ended]))
-
-    def _end(self, ended: Tensor, miss: Tensor) -> None:
-        self.total[:, self.alive[ended]] += self.weight[self.alive[ended]] * miss
-        self.points, self.alive = self.points[~ended], self.alive[~ended]
+            data.add(self.alive[ended], self.points[ended], self.weight[self.alive[ended]])
+            self.points, self.alive = self.points[~ended], self.alive[~ended]
 
     def _draw(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         """Brownian increments, and a uniform number for the walls. Coupled walks draw for every path, ended or not."""
@@ -204,17 +230,3 @@ class _Walk:
         # The greatest of several uniform numbers, to the power of their count, is uniform too.
         chance = self.noise.rng.random((self.joined, count)).max(0) ** self.joined
         return dw[rows] * (dt / self.joined).sqrt(), torch.from_numpy(chance)[rows]
-
-    def _integrate(self, rows: Tensor, lengths: Tensor) -> None:
-        """Residuals wait for a batch that is large enough to be cheap."""
-        paths = self.alive[rows]
-        self.pending.append((paths, self.points[rows], self.weight[paths] * lengths[paths]))
-        if len(self.pending) >= 256 or sum(len(paths) for paths, _, _ in self.pending) >= _BATCH:
-            self._flush()
-
-    def _flush(self) -> None:
-        if self.pending:
-            paths, points, weights = map(torch.cat, zip(*self.pending, strict=True))
-            if len(paths):
-                self.total.index_add_(1, paths, weights * self.misses.inside(points, self.probes))
-        self.pending = []

@@ -46,7 +46,9 @@ class Trial:
 
     def check(self, paths=512, seed=0, at=None):
         point = self.operator.region.middle()[0] if at is None else torch.tensor(at, dtype=torch.float64)
-        return check(self.operator, self.network, self.scales, point, paths, seed, in_process(self.network), effort=0.03)
+        return check(
+            self.operator, self.network, self.scales, point, paths, seed, in_process(self.network), effort=0.03
+        )
 
     def truth(self):
         return float(exact_solution(self.equation)(self.operator.region.middle()))
