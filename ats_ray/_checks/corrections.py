@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from ats_ray._checks.intervals import Interval, intervals
@@ -17,6 +16,8 @@ from ats_ray._checks.walks import Part, Spread, Walks
 _RARE, _UNSEEN = 0.02, 0.004  # shares of the paths: worth a tilt, and too few for the estimated error to see
 _DEAR_STRIDE = 4
 _FLAT_PATHS, _FLAT_NODES, _MOST_FLAT_PATHS, _TRIAL_PATHS = 16, 8, 262_144, 1024
+_FIRST_SPLIT, _SPLIT_PATHS, _MOST_SPLIT = 2048, 8, 65_536
+_SIGNIFICANT = 0.005  # a share of the value
 _TOO_FAR = "the equation is nonlinear, and the network is too far from its solution for one Newton step"
 
 
@@ -43,11 +44,8 @@ class Corrections(NamedTuple):
             else:  # paths never drawn have a chance under 3/n, and lead to errors like the region's
                 each = plain[ordinary.index(number)].widened(3 / paths * typical)
             found.append(each if self.survey.linear or isinstance(each, str) else self._with_remainder(each, typical))
-        for number, (cost, other) in enumerate(self._by_splitting(rows, paths)):
-            # Both err to one side, since each misses only the paths that would cost less.
-            each = found[number]
-            if isinstance(each, str) or math.copysign(1, cost) * (each.centre - other.centre) > other.half_width:
-                found[number] = other if math.isfinite(other.half_width) else each
+        if (cost := self._quadratic_cost()) is not None:
+            found = [self._or_split(each, row, cost, paths) for each, row in zip(found, rows.split(1), strict=True)]
         return next((each for each in found if isinstance(each, str)), None) or found  # type: ignore[return-value]
 
     def unseen_error(self, paths: int) -> float:
@@ -56,18 +54,16 @@ class Corrections(NamedTuple):
         value, (finding,) = float(self.misses.network(row)), self.spread(Scout(self._walks, _UNSEEN), list(row.numpy()))
         if finding is not None and not isinstance(found := self._tilted(row, 0, finding, paths), str):
             return abs(found.centre) / (max(abs(value + found.centre), found.half_width) or 1.0)
-        for cost, other in self._by_splitting(row, paths):
-            shown = -math.copysign(1, cost) * other.centre - other.half_width
-            if shown > other.half_width:
-                return abs(other.centre) / max(abs(value + other.centre), float(self._values().square().mean().sqrt()))
+        if (cost := self._quadratic_cost()) is not None:
+            other = self._split(row, cost, _FIRST_SPLIT)
+            if -math.copysign(1, cost) * other.centre > other.half_width + _SIGNIFICANT * abs(value):
+                size = float(self.misses.network(self.region).square().mean().sqrt())
+                return abs(other.centre) / max(abs(value + other.centre), size)
         return 0.0
 
     @property
     def _walks(self) -> Walks:
         return Walks(self.misses.operator, self.survey, self.seed, stride=_DEAR_STRIDE if self.survey.dear else 1)
-
-    def _values(self) -> Tensor:
-        return self.misses.network(self.region)
 
     def _tilted(self, row: Tensor, number: int, finding: Finding, paths: int) -> Interval | str:
         """A poor network only adds noise. The plain payoff then does better, and its paths are far cheaper."""
@@ -91,11 +87,21 @@ class Corrections(NamedTuple):
         contracts = allowance <= max(math.hypot(interval.centre, interval.scatter), typical)
         return interval.widened(allowance) if contracts else _TOO_FAR
 
-    def _by_splitting(self, rows: Tensor, paths: int) -> list[tuple[float, Interval]]:
-        """For a control problem, its λ and an interval for each row."""
-        operator = self.misses.operator
-        if self.survey.linear or (cost := quadratic_cost(operator, self.region[:64])) is None:
-            return []
-        found = split(operator, cost, rows.numpy(), self.survey.step, paths, self.seed, self.spread)
-        values = np.asarray(self.misses.network(rows))
-        return [(cost, each._replace(centre=each.centre - value)) for each, value in zip(found, values, strict=True)]
+    def _quadratic_cost(self) -> float | None:
+        return None if self.survey.linear else quadratic_cost(self.misses.operator, self.region[:64])
+
+    def _or_split(self, newton: Interval | str, row: Tensor, cost: float, paths: int) -> Interval | str:
+        """Both ways err to one side, as each misses only paths that would cost less. So the lower cost is the truer."""
+
+        def excess(other: Interval) -> float:
+            return math.inf if isinstance(newton, str) else math.copysign(1, cost) * (newton.centre - other.centre)
+
+        other = self._split(row, cost, _FIRST_SPLIT)
+        wide = other.half_width > _SIGNIFICANT * abs(float(self.misses.network(row)) + other.centre)
+        if wide and excess(other) > 0:
+            other = self._split(row, cost, min(max(_SPLIT_PATHS * paths, 2 * _FIRST_SPLIT), _MOST_SPLIT))
+        return other if excess(other) > other.half_width else newton
+
+    def _split(self, row: Tensor, cost: float, paths: int) -> Interval:
+        found = split(self.misses.operator, cost, row[0].numpy(), self.survey.step, paths, self.seed, self.spread)
+        return found._replace(centre=found.centre - float(self.misses.network(row)))

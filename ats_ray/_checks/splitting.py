@@ -19,7 +19,8 @@ from ats_ray._checks.walks import Spread
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 
-_SWARMS, _LEAST_PATHS, _MOST_PATHS, _MOST_STEPS = 8, 256, 2048, 256
+_SWARMS, _MOST_TOGETHER = 8, 8192  # paths in one task
+_MOST_STEPS, _STEPS_A_CHOICE = 96, 2
 
 
 def quadratic_cost(operator: Operator, points: Tensor) -> float | None:
@@ -40,51 +41,57 @@ def quadratic_cost(operator: Operator, points: Tensor) -> float | None:
 
 
 def split(
-    operator: Operator, cost: float, starts: np.ndarray, step: float, paths: int, seed: int, spread: Spread
-) -> list[Interval]:
-    """Intervals for u itself, from independent swarms at two time steps."""
-    steps = math.ceil(min(operator.horizon / step, _MOST_STEPS))
-    swarms = _Swarms(operator, cost, min(max(paths // _SWARMS, _LEAST_PATHS), _MOST_PATHS), seed)
-    parts = [
-        (start, steps * finer, (5, number, finer, swarm))
-        for number, start in enumerate(starts)
-        for finer in (1, 2)
-        for swarm in range(_SWARMS)
-    ]
-    logs = np.reshape(spread(swarms, parts), (len(starts), 2, _SWARMS))
-    means = logsumexp(logs, 2) - math.log(_SWARMS)
-    errors = np.exp(logs - means[..., None]).std(2, ddof=1) / math.sqrt(_SWARMS)
-    widths = stdtrit(_SWARMS - 1, 0.975) * np.hypot(*errors.T) + np.abs(means[:, 1] - means[:, 0])
-    return [
-        Interval(-mean / cost, width / abs(cost), rare=True, by_splitting=True)
-        for mean, width in zip(means[:, 1], widths, strict=True)
-    ]
+    operator: Operator, cost: float, start: np.ndarray, step: float, paths: int, seed: int, spread: Spread
+) -> Interval:
+    """An interval for u itself, from independent swarms at two time steps."""
+    steps, size = math.ceil(min(operator.horizon / step, _MOST_STEPS)), paths // _SWARMS
+    together = max(count for count in (1, 2, 4, _SWARMS) if count == 1 or count * size <= _MOST_TOGETHER)
+    parts = [(start, steps * finer, (5, finer, first)) for finer in (1, 2) for first in range(0, _SWARMS, together)]
+    logs = np.reshape(spread(_Swarms(operator, cost, together, size, seed), parts), (2, _SWARMS))
+    coarse, fine = means = logsumexp(logs, 1) - math.log(_SWARMS)
+    errors = np.exp(logs - means[:, None]).std(1, ddof=1) / math.sqrt(_SWARMS)
+    # The step's bias is a third of the gap at order two, and all that is not noise at order one.
+    bias = max(abs(fine - coarse) / 3, abs(fine - coarse) - 2 * math.hypot(*errors))
+    width = stdtrit(_SWARMS - 1, 0.975) * errors[1] + logs[1].var() / _SWARMS + bias
+    return Interval(float(-fine / cost), float(width / abs(cost)), rare=True, by_splitting=True)
 
 
 @dataclass(frozen=True)
 class _Swarms:
     operator: Operator
     cost: float
-    paths: int
+    count: int
+    size: int
     seed: int
 
     @torch.no_grad()
-    def __call__(self, network: Network, part: tuple[np.ndarray, int, tuple[int, ...]]) -> float:
-        """The logarithm of an unbiased estimate of E[exp(−λ·cost)]. Heun's steps keep a barrier's height true."""
-        (start, steps, key), operator, n = part, self.operator, self.paths
+    def __call__(self, network: Network, part: tuple[np.ndarray, int, tuple[int, ...]]) -> np.ndarray:
+        """For each swarm, the logarithm of an unbiased estimate of E[exp(−λ·cost)].
+
+        The steps are Heun's, which keep a barrier's height true.
+        """
+        (start, steps, key), operator, n = part, self.operator, self.count * self.size
         noise, points = Noise(self.seed, Stream.VERIFY, *key), torch.tensor(start).repeat(n, 1)
-        dt, zeros = (operator.horizon - points[:1, :1]) / steps, torch.zeros_like(points[:, 1:])
-        total, running = 0.0, zeros[:, 0]
+        dt, u = (operator.horizon - points[:1, :1]) / steps, torch.zeros_like(points[:, 0])
+        total, running = points.new_zeros(self.count), u
         for step in range(1, steps + 1):
-            here, sigma = operator.linearise(points, zeros[:, 0], zeros), operator.diffusion(points)
+            drift, sigma = self._drift(points), operator.diffusion(points)
             dw = noise.normal(n, operator.sources) * dt.sqrt()
-            ahead = operator.linearise(operator.stepper.step(points, here.drift, sigma, dt, dw), zeros[:, 0], zeros)
-            points = operator.stepper.step(points, (here.drift + ahead.drift) / 2, sigma, dt, dw)  # type: ignore[operator]
-            running = running - self.cost * (here.value + ahead.value) / 2 * dt[0]
+            ahead = operator.stepper.step(points, drift, sigma, dt, dw)
+            running = running - self.cost * operator.source((points + ahead) / 2, u, None) * dt[0]
+            points = operator.stepper.step(points, (drift + self._drift(ahead)) / 2, sigma, dt, dw)
+            if (steps - step) % _STEPS_A_CHOICE:
+                continue
             guide = -self.cost * min(2 * step / steps, 1) * operator.terminal(x=points[:, 1:])
-            weights = (running + guide).nan_to_num(-math.inf)
-            mean, shares = float(weights.logsumexp(0)) - math.log(n), weights.softmax(0)
-            if step < steps and shares.square().sum() > 2 / n:
-                rows = torch.searchsorted(shares.cumsum(0), (torch.arange(n) + noise.rng.random()) / n).clamp(max=n - 1)
-                total, points, running = total + mean, points[rows], -guide[rows]
-        return total + mean
+            weights = (running + guide).nan_to_num(-math.inf).view(self.count, -1)
+            means, shares = weights.logsumexp(1) - math.log(self.size), weights.softmax(1)
+            if step < steps and shares.square().sum(1).mean() > 2 / self.size:
+                marks = (torch.arange(self.size) + torch.from_numpy(noise.rng.random((self.count, 1)))) / self.size
+                rows = torch.searchsorted(shares.cumsum(1), marks).clamp(max=self.size - 1)
+                rows = (rows + self.size * torch.arange(self.count)[:, None]).flatten()
+                total, points, running = total + means, points[rows], -guide[rows]
+        return (total + means).numpy()
+
+    def _drift(self, points: Tensor) -> Tensor:
+        drift = self.operator.linearise(points, torch.zeros_like(points[:, 0]), torch.zeros_like(points[:, 1:])).drift
+        return torch.zeros_like(points[:, 1:]) if drift is None else drift

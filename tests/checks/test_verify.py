@@ -52,7 +52,6 @@ def test_a_run_without_an_exact_solution_ends_with_the_check_and_warns_if_it_is_
     with pytest.warns(ats.AccuracyWarning, match="wrong by about"):
         summary = ats.solve(equation, steps=2, shards=0, points=256).summary
     assert summary["estimated_error"] > 0.1
-    assert "nonlinear" in summary["uncovered"]
 
 
 def test_elliptic_points_are_checked_by_paths_to_the_boundary():
