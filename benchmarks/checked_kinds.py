@@ -151,7 +151,7 @@ def resonator(c=10.0, dim=2):
 
 
 def long_odds(dim=30, chance=1e-7, ways=1):
-    """The chance that a Brownian motion ends beyond a plane, or with `ways` > 1 beyond any of so many across the axes."""
+    """The chance that a Brownian motion ends beyond a plane, or beyond any of `ways` planes across the axes."""
     level = -float(torch.special.ndtri(torch.tensor(chance / ways, dtype=torch.float64)))
 
     def reach(x):

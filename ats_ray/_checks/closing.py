@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ats_ray._checks.result import Verification
-from ats_ray._checks.verification import Spread, check, default_points
+from ats_ray._checks.verification import Spread, check
 from ats_ray._networks.base import Network
 from ats_ray._planning.plan import Plan
 
@@ -26,8 +26,8 @@ def closing_check(
     else:
         paths = round(3072 * effort)
     paths = max(paths, 512) if operator.region.follows_paths else min(max(paths // 6, 128), 1024)
-    start, effort = default_points(operator)[0], max(effort, _LEAST_EFFORT)
-    found = check(operator, network, plan.scales, start, paths, plan.settings.seed, spread, region, effort)
+    start, effort = operator.region.middle()[0], max(effort, _LEAST_EFFORT)
+    found = check(operator, network, plan.scales, start, None, plan.settings.seed, spread, region, effort, paths)
     interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}
     figures = {name: value for name, value in interval.items() if value is not None}
     return found, figures | {"estimated_error": found.estimated_error, "uncovered": found.uncovered}

@@ -1,6 +1,7 @@
 """The error at some points, each with a 95% interval, by whichever paths suit the equation."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -14,9 +15,9 @@ from ats_ray._checks.survey import Survey
 from ats_ray._checks.walks import Part, Spread, Walks
 
 _RARE, _UNSEEN = 0.02, 0.004  # shares of the paths: worth a tilt, and too few for the estimated error to see
-_DEAR_STRIDE = 4
+_DEAR_STRIDE, _USUAL_NODES, _LEAST_PATHS = 4, 64, 512
 _FLAT_PATHS, _FLAT_NODES, _MOST_FLAT_PATHS, _TRIAL_PATHS = 16, 8, 262_144, 1024
-_FIRST_SPLIT, _SPLIT_PATHS, _MOST_SPLIT = 2048, 8, 65_536
+_FIRST_SPLIT, _SPLIT_PATHS, _MOST_SPLIT = 2048, 16, 65_536
 _SIGNIFICANT = 0.005  # a share of the value
 _TOO_FAR = "the equation is nonlinear, and the network is too far from its solution for one Newton step"
 
@@ -48,6 +49,12 @@ class Corrections(NamedTuple):
             found = [self._or_split(each, row, cost, paths) for each, row in zip(found, rows.split(1), strict=True)]
         return next((each for each in found if isinstance(each, str)), None) or found  # type: ignore[return-value]
 
+    def affordable(self, paths: int) -> int:
+        """Fewer paths, if a stiff equation makes each take many steps."""
+        if self.misses.operator.walls is not None:
+            return paths
+        return min(paths, max(paths * _USUAL_NODES // self._walks.nodes, _LEAST_PATHS))
+
     def unseen_error(self, paths: int) -> float:
         """The relative error at the region's start, if rare paths decide it there, and otherwise 0."""
         row = self.misses.operator.region.middle()
@@ -63,7 +70,9 @@ class Corrections(NamedTuple):
 
     @property
     def _walks(self) -> Walks:
-        return Walks(self.misses.operator, self.survey, self.seed, stride=_DEAR_STRIDE if self.survey.dear else 1)
+        walks = Walks(self.misses.operator, self.survey, self.seed)
+        sparse = self.survey.dear or (walks.operator.walls is None and walks.nodes > 2 * _USUAL_NODES)
+        return replace(walks, stride=_DEAR_STRIDE if sparse else 1)
 
     def _tilted(self, row: Tensor, number: int, finding: Finding, paths: int) -> Interval | str:
         """A poor network only adds noise. The plain payoff then does better, and its paths are far cheaper."""
@@ -99,7 +108,7 @@ class Corrections(NamedTuple):
         other = self._split(row, cost, _FIRST_SPLIT)
         wide = other.half_width > _SIGNIFICANT * abs(float(self.misses.network(row)) + other.centre)
         if wide and excess(other) > 0:
-            other = self._split(row, cost, min(max(_SPLIT_PATHS * paths, 2 * _FIRST_SPLIT), _MOST_SPLIT))
+            other = self._split(row, cost, min(max(_SPLIT_PATHS * paths, 4 * _FIRST_SPLIT), _MOST_SPLIT))
         return other if excess(other) > other.half_width else newton
 
     def _split(self, row: Tensor, cost: float, paths: int) -> Interval:

@@ -20,7 +20,7 @@ from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network, UserNetwork
 from ats_ray._planning.pilot import Scales
 
-_MOST_POINTS = 1000
+_MOST_POINTS, _PATHS, _DOMAIN_PATHS = 1000, 32_768, 4096
 _ROUNDING = 1e-14
 _FAR_WIDTHS, _FAR_SHARE = 3, 2e-3
 _FULL_EFFORT_PATHS, _LEAST_EFFORT = 4096, 0.03
@@ -29,11 +29,6 @@ _NONLINEAR = (
     "the width allows for its remainder by an estimate, not by a bound."
 )
 _OWN_NETWORK = "The check holds only if your network is twice differentiable, which one with ReLU is not."
-
-
-def default_points(operator: Operator) -> Tensor:
-    """x0, or else the middle of the region if that is inside it."""
-    return operator.region.middle()
 
 
 def require_inside(operator: Operator, points: Tensor) -> None:
@@ -51,22 +46,26 @@ def check(
     network: Network,
     scales: Scales,
     points: Tensor,
-    paths: int,
+    paths: int | None,
     seed: int,
     spread: Spread,
     region: Tensor | None = None,
     effort: float | None = None,
+    most_paths: int | None = None,
 ) -> Verification:
     """`points` are float64 rows, or one row alone for floats in the result.
 
-    `region` and `effort` are the estimated error's. By default its effort follows the count of paths.
+    Without `paths`, there are up to `most_paths`. `region` and `effort` are the estimated error's; by default its
+    effort follows the count of paths.
     """
     rows, misses = torch.atleast_2d(points), Misses(operator, in_float64(network))
     region = region_points(operator, scales.level) if region is None else region
+    values, look = misses.network(rows).numpy(), survey(misses, scales, region)
+    corrections = Corrections(misses, look, region, seed, spread)
+    paths = paths or corrections.affordable(most_paths or (_PATHS if operator.region.follows_paths else _DOMAIN_PATHS))
     effort = min(max(paths / _FULL_EFFORT_PATHS, _LEAST_EFFORT), 1) if effort is None else effort
     estimate = estimate_error(operator, network, scales, seed, spread, effort, region)
-    values, look = misses.network(rows).numpy(), survey(misses, scales, region)
-    found = Corrections(misses, look, region, seed, spread).at(rows, paths, estimate.absolute)
+    found = corrections.at(rows, paths, estimate.absolute)
     notes = [estimate.reason, _OWN_NETWORK if isinstance(network, UserNetwork) else None]
     corrected = widths = None
     if isinstance(found, str):
