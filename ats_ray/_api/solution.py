@@ -27,7 +27,6 @@ from ats_ray._equations.slopes import slope
 from ats_ray._storage.folder import VERIFY, RunFolder
 
 _CHUNK = 4096
-_PATHS, _ELLIPTIC_PATHS = 32_768, 4096
 _FAR, _FAR_ALONG_ONE_AXIS = 4.0, 12.0  # in standard deviations of the training points
 
 
@@ -87,12 +86,12 @@ class Solution:
         shards: int | None = None,
         address: str | None = None,
     ) -> Verification:
-        """A corrected value and a 95% interval, by Monte Carlo, with no exact solution. It is saved as verify.json.
+        """A corrected value, a 95% interval and the estimated error, with no exact solution; saved as verify.json.
 
         x: the points to check; by default x0 or the middle of the domain.
         t: their times; by default 0, or the horizon for an equation with initial values.
         parameters: a value for each of the equation's; by default, the middle of each range.
-        paths: from each point.
+        paths: from each point; by default 32,768, or fewer in a domain or for a stiff equation.
         shards, address: spread the paths over Ray. With neither, they go to a Ray that is running, or else stay here.
         """
         options, layout = parse_options({"seed": seed, "shards": shards, "address": address}), self._layout
@@ -112,8 +111,7 @@ class Solution:
             points = layout.flip(query.rows.detach())
             require_inside(operator, points)
             self._warn(query.rows.detach(), 3)
-            count = _PATHS if layout.timed else _ELLIPTIC_PATHS
-            count = count if paths is None else as_count("paths", paths, least=32)
+            count = None if paths is None else as_count("paths", paths, least=32)
             spread = spreader(self._network, options.shards, options.address)
             points, region = points[0] if query.single else points, region_points(operator, scales.level, self.equation)
             found = check(operator, self._network, scales, points, count, options.seed or 0, spread, region=region)
