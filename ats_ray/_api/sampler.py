@@ -18,7 +18,7 @@ from ats_ray._base.values import as_count
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.domains import Domain
 from ats_ray._plugin.models import example_tensor, frozen_copy
-from ats_ray._plugin.rounds import Rounds
+from ats_ray._plugin.rounds import Rounds, Shards
 from ats_ray._plugin.scores import as_scores, nothing_asked
 from ats_ray._plugin.state import State, decode, encode, join_blocks
 from ats_ray._sampling.shard import Shard
@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 
 
 class Sampler:
-    """Training points for your own loop, which move round by round to where a model is wrong.
+    """Training points for your own loop, which move to where a model is wrong.
+
+    In a domain they start as a low-discrepancy set, and move only when scores show that it misses something.
 
     Args:
         target: A Domain, for `ask` and `tell`; or an equation, which also allows `step` and `stream`. Points are
@@ -39,7 +41,7 @@ class Sampler:
         seed: The source of all randomness.
         boundary_points: How many points each round puts in `boundary`.
         indicator: What scores candidates in `step` and `stream`, as for `solve`.
-        selection: How candidates are chosen: proportional, global or local.
+        selection: proportional, global or local: train on the chosen candidates, which are all new each round.
         shards: Ray actors that generate and score for `step` and `stream`. With 0, Ray is never imported.
         address: Their cluster. Without it, yours if you have called `ray.init`, or else an embedded one.
 
@@ -68,23 +70,24 @@ class Sampler:
         self._settings: dict[str, Any] = options.given() | {
             "boundary_points": as_count("boundary_points", boundary_points, 0)
         }
-        self._rounds = Rounds(target, options, self._settings["boundary_points"])
+        self._make_rounds = partial(Rounds, target, options, self._settings["boundary_points"])
+        self._rounds = self._make_rounds()
         self._state = self._rounds.start()
         self._asked = False
         self._asker: Shard | None = None
-        self._on_shards: Callable[[State, nn.Module], State] | None = None
+        self._on_shards: Shards | None = None
         self._resources = ExitStack()
         weakref.finalize(self, self._resources.close)
 
     @property
     def round(self) -> int:
-        """How many times the points have moved."""
+        """How many rounds have been scored."""
         return self._state.round
 
     @property
     def points(self) -> np.ndarray:
         """The (I, d) point set. Before the first round, no score has shaped it."""
-        return self._rounds.points(self._state.walkers)
+        return self._rounds.shown(self._state.training_rows)
 
     @property
     def weights(self) -> np.ndarray:
@@ -94,7 +97,7 @@ class Sampler:
     @property
     def boundary(self) -> np.ndarray:
         """This round's points on the boundary, or at the horizon."""
-        return self._state.boundary.copy()
+        return self._rounds.in_users_time(self._state.boundary.copy())
 
     def ask(self) -> np.ndarray:
         """The (I·J, d) candidates to score. They are the same until the next `tell`."""
@@ -166,8 +169,8 @@ class Sampler:
             from ats_ray.actors.scoring import scoring_shards
 
             pool = scoring_shards(self._rounds.scheme, self._shards, self._address)
-            self._on_shards = self._resources.enter_context(pool).step
-        return self._on_shards or self._rounds.step
+            self._on_shards = self._resources.enter_context(pool)
+        return partial(self._rounds.step, shards=self._on_shards)
 
     def _prefetch(
         self, model: nn.Module, first: nn.Module, step: Callable[[State, nn.Module], State], rounds: int | None
@@ -204,6 +207,9 @@ class Sampler:
                     f"{what} was saved with {name} = {saved.get(name)!r:.60}, not {own.get(name)!r:.60}; "
                     "build this sampler as that one was."
                 )
+        if self._rounds.has_cover != (state.cover is not None):  # a file of format 1 goes on as it began
+            self.close()
+            self._rounds = self._make_rounds(state.cover is not None)
         self._move(state)
         self._asked = note["asked"]
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ats_ray._base.errors import InputError
+from ats_ray._base.layout import Layout
 
 
 class Flat(nn.Module):
@@ -18,6 +19,17 @@ class Flat(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         return points.new_full((len(points),), self.level)
+
+
+class BackwardsInTime(nn.Module):
+    """A model of an initial-value problem, in the time that counts down to the initial values."""
+
+    def __init__(self, model: nn.Module, layout: Layout) -> None:
+        super().__init__()
+        self.model, self.layout = model, layout
+
+    def forward(self, points: Tensor) -> Any:
+        return self.model(self.layout.flip(points))
 
 
 def frozen_copy(model: Any) -> nn.Module:
@@ -40,4 +52,4 @@ def frozen_copy(model: Any) -> nn.Module:
 
 def example_tensor(model: nn.Module) -> Tensor:
     """A tensor of the dtype and device that the model takes."""
-    return next(model.parameters(), torch.empty(0))
+    return next(model.parameters(), torch.empty(0, device="cpu"))

@@ -10,16 +10,24 @@ from safetensors import SafetensorError
 
 from ats_ray._base.errors import InputError
 from ats_ray._base.point_sets import Piece, PointSet
-from ats_ray._storage.formats import FORMAT_VERSION, require_known
+from ats_ray._plugin.cover import Cover, Tally
+from ats_ray._storage.formats import require_known
+
+_FORMAT_VERSION = 2  # 1 has no cover
+_OF_THE_COVER = ("points", "weights", "movable")
 
 
 class State(NamedTuple):
-    """With the seed, this fixes the next round's candidates. Rows are in the order of their slots."""
+    """With the seed, this fixes the next round's candidates. Rows are in the order of their slots.
+
+    Training is on the `cover`, or where there is none, on the walkers themselves.
+    """
 
     round: int
     walkers: np.ndarray
     weights: np.ndarray
     boundary: np.ndarray
+    cover: Cover | None = None
 
     @classmethod
     def of(cls, round_: int, pieces: Sequence[Piece]) -> "State":
@@ -32,8 +40,13 @@ class State(NamedTuple):
         return Piece(np.arange(len(self.walkers)), self.walkers, self.weights, self.boundary)
 
     @property
+    def training_rows(self) -> np.ndarray:
+        return self.walkers if self.cover is None else self.cover.points
+
+    @property
     def relative_weights(self) -> np.ndarray:
-        return np.asarray(self.weights / self.weights.mean())
+        weights = self.weights if self.cover is None else self.cover.weights
+        return np.asarray(weights / weights.mean())
 
 
 def join_blocks(blocks: Iterable[np.ndarray], rows: int, width: int) -> np.ndarray:
@@ -48,16 +61,23 @@ def join_blocks(blocks: Iterable[np.ndarray], rows: int, width: int) -> np.ndarr
 
 
 def encode(state: State, note: dict[str, Any]) -> bytes:
-    text = json.dumps({"format_version": FORMAT_VERSION, "round": state.round, "note": note})
+    header = {"format_version": _FORMAT_VERSION, "round": state.round, "note": note}
     arrays = {"walkers": state.walkers, "weights": state.weights, "boundary": state.boundary}
-    return safetensors.numpy.save(arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
+    if state.cover is not None:
+        header["tally"] = state.cover.tally._asdict()
+        arrays |= {f"cover.{name}": np.ascontiguousarray(getattr(state.cover, name)) for name in _OF_THE_COVER}
+    return safetensors.numpy.save(arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
 
 
 def decode(data: bytes, what: str) -> tuple[State, dict[str, Any]]:
     try:
         arrays = safetensors.numpy.load(data)
         header = json.loads(arrays["header"].tobytes())
-        require_known(header["format_version"], what)
-        return State(header["round"], arrays["walkers"], arrays["weights"], arrays["boundary"]), header["note"]
+        require_known(header["format_version"], what, _FORMAT_VERSION)
+        state = State(header["round"], arrays["walkers"], arrays["weights"], arrays["boundary"])
+        if "tally" in header:
+            parts = {name: arrays[f"cover.{name}"] for name in _OF_THE_COVER}
+            state = state._replace(cover=Cover(**parts, tally=Tally(**header["tally"])))
+        return state, header["note"]
     except (SafetensorError, KeyError, json.JSONDecodeError, UnicodeDecodeError):
         raise InputError(f"{what} is damaged or is not a sampler's state; give a file that save wrote.") from None

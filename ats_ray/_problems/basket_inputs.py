@@ -39,7 +39,7 @@ def resolve(given: dict[str, Any]) -> tuple[dict[str, Any], list[str] | None]:
     names, others = ([], {}) if assets is None else (assets.names, assets.others)
     used: list[list[str]] = []  # the lists of names that something was matched with
     for name in _OF_EACH_ASSET:
-        if is_labelled(series := parameters.get(name)):
+        if name in parameters and is_labelled(series := parameters[name]):
             series = series.squeeze(axis=1) if hasattr(series, "iloc") and series.shape[1:] == (1,) else series
             own = coordinate_labels(series)
             wanted = own and best_names(own, names, list(others.values()))

@@ -16,11 +16,12 @@ import torch
 import urllib3
 
 from ats_ray._base.errors import InputError, RunError
+from ats_ray._base.torch_state import on_cpu
 from ats_ray._base.values import as_count, as_positive
-from ats_ray._equations.domains import Ball, Box, Domain, Sector, check_domain
+from ats_ray._equations.domains import Ball, Box, Combination, Domain, Polygon, Sector, check_domain
 from ats_ray._plugin.scores import as_scores, nothing_asked
-from ats_ray._service.limits import is_loopback
-from ats_ray._service.wire import ARROW, JSON, NAME_PATTERN, Rows, read_rows, write_scores
+from ats_ray._service.limits import MOST_SHAPES, MOST_VERTICES, is_loopback
+from ats_ray._service.wire import ARROW, JSON, NAME_PATTERN, SIGNS, Rows, read_rows, write_scores
 
 _PASSING = (408, 500, 502, 503, 504)  # a full queue, or a replica that is being replaced
 _BROKEN = (OSError, EOFError, pa.ArrowInvalid, urllib3.exceptions.HTTPError)  # no reply, or one cut short
@@ -68,17 +69,20 @@ class Service:
         name = uuid.uuid4().hex if name is None else name  # with a name, a repeated request makes no second sampler
         if not (isinstance(name, str) and re.fullmatch(NAME_PATTERN, name)):
             raise InputError(f"name is {name!r:.60}; give at most 64 letters, digits, - and _.")
-        shape = _describe(check_domain(domain))
+        with on_cpu():
+            shape = _describe(check_domain(domain))
+        if not np.isfinite(np.asarray(domain.bounds, float)).all():
+            raise InputError("A sampler cannot cover a domain with an infinite side; give it finite bounds.")
         request = {
             "name": name,
             "domain": shape or _describe(Box(*domain.bounds)),
             "points": as_count("points", points, 2),
             "candidates": as_count("candidates", candidates),
             "seed": as_count("seed", seed, 0),
-            "selection": selection or "proportional",
+            "selection": selection,
         }
         self._request("POST", "/samplers", json.dumps(request).encode(), JSON)
-        return RemoteSampler(self, name, None if shape else domain, int(seed))
+        return RemoteSampler(self, name, None if shape else domain, int(seed), selection is None)
 
     def _request(
         self, method: str, path: str, body: bytes | None = None, kind: str = ARROW, must_be_up: bool = False
@@ -123,9 +127,9 @@ class RemoteSampler:
     are fewer than I·J; and points outside it are replaced with uniform ones.
     """
 
-    def __init__(self, service: Service, name: str, region: Domain | None, seed: int) -> None:
+    def __init__(self, service: Service, name: str, region: Domain | None, seed: int, has_cover: bool) -> None:
         self.name, self._path = name, f"/samplers/{name}"
-        self._service, self._region, self._seed = service, region, seed
+        self._service, self._region, self._seed, self._has_cover = service, region, seed, has_cover
         self._asked: tuple[int, np.ndarray] | None = None  # the round, and which of its candidates were shown
 
     @property
@@ -150,8 +154,11 @@ class RemoteSampler:
         if self._asked is None:
             raise nothing_asked()
         round_, shown = self._asked
-        complete = np.zeros(len(shown))
-        complete[shown] = as_scores(scores, int(shown.sum()))
+        scores = as_scores(scores, int(shown.sum()))
+        # Zeros outside the domain would make all that is inside look like a peak.
+        outside = np.quantile(scores, 0.25) if self._has_cover and 0 < len(scores) < len(shown) else 0.0
+        complete = np.full(len(shown), outside)
+        complete[shown] = scores
         rows = self._rows("POST", f"tell?round={round_}", write_scores(complete))
         self._asked = None
         return self._inside(rows)
@@ -171,25 +178,37 @@ class RemoteSampler:
         return rows
 
     def _contains(self, x: np.ndarray) -> np.ndarray:
-        return np.ones(len(x), bool) if self._region is None else self._region.contains(torch.from_numpy(x)).numpy()
+        with on_cpu():
+            return np.ones(len(x), bool) if self._region is None else self._region.contains(torch.from_numpy(x)).numpy()
 
     def _inside(self, rows: Rows) -> np.ndarray:
         outside = ~self._contains(rows.points)
         if self._region is not None and outside.any():
-            rng = np.random.default_rng([self._seed, rows.round])
-            rows.points[outside] = np.asarray(self._region.sample(int(outside.sum()), rng))
+            rng = np.random.default_rng([self._seed, 0 if self._has_cover else rows.round])
+            with on_cpu():  # one for every row, so that a row keeps its own from round to round
+                rows.points[outside] = np.asarray(self._region.sample(len(outside), rng))[outside]
         return rows.points
 
 
 def _describe(domain: Domain) -> dict[str, Any] | None:
-    """By exact type, since a subclass is code."""
-    if type(domain) is Box:
+    """By exact type, since a subclass is code. None too for what JSON or the service's limits cannot hold."""
+    if type(domain) is Polygon and len(domain.vertices) <= MOST_VERTICES:
+        return {"kind": "polygon", "vertices": domain.vertices.tolist()}
+    if type(domain) is Combination and _count_shapes(domain) <= MOST_SHAPES:
+        first, second = _describe(domain.first), _describe(domain.second)
+        kind = next(kind for kind, sign in SIGNS.items() if sign == domain.sign)
+        return first and second and {"kind": kind, "first": first, "second": second}
+    if type(domain) is Box and np.isfinite(domain.bounds).all():
         return {"kind": "box", "lower": domain.lower.tolist(), "upper": domain.upper.tolist()}
     if type(domain) is Ball:
         return {"kind": "ball", "centre": domain.centre.tolist(), "radius": domain.radius}
     if type(domain) is Sector:
         return {"kind": "sector", "radius": domain.radius, "angle": domain.angle}
     return None
+
+
+def _count_shapes(domain: Domain) -> int:
+    return _count_shapes(domain.first) + _count_shapes(domain.second) if isinstance(domain, Combination) else 1
 
 
 def _refusal(status: int, content: bytes) -> Exception:

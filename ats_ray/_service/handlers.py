@@ -36,7 +36,11 @@ class Handlers:
             )
         name, text = spec.name or uuid.uuid4().hex, spec.model_dump_json(exclude={"name"})
         record = _record(uuid.uuid4().hex, text, "", _rounds(text).start())
-        return _summary(name, self.store("create", name, record))
+        # Format 1 wrote out the default selection of its day, and a client that names none must still find those.
+        former = spec.model_copy(update={"selection": spec.selection or "proportional"}).model_dump_json(
+            exclude={"name"}
+        )
+        return _summary(name, self.store("create", name, record, former))
 
     def describe(self, name: str) -> Summary:
         return _summary(name, self.store("read", name))
@@ -58,7 +62,7 @@ class Handlers:
 
     def tell(self, name: str, round_: int, values: np.ndarray, as_json: bool) -> Rows:
         record, rounds, state = self._open(name)
-        self._require_room(rounds.scheme.points * rounds.width, as_json)
+        self._require_room(rounds.size * rounds.width, as_json)
         scores = as_scores(values, rounds.count)
         told = hashlib.sha256(scores.data).hexdigest()
         if round_ == state.round:
@@ -66,12 +70,12 @@ class Handlers:
             self.store("advance", name, _record(record.birth, record.spec, told, state))
         elif (round_ + 1, told) != (record.round, record.told):  # anything but the last tell, repeated
             raise stale(round_, state.round)
-        return Rows(state.round, rounds.points(state.walkers), state.relative_weights)
+        return Rows(state.round, rounds.shown(state.training_rows), state.relative_weights)
 
     def points(self, name: str, as_json: bool) -> Rows:
         _, rounds, state = self._open(name)
-        self._require_room(rounds.scheme.points * rounds.width, as_json)
-        return Rows(state.round, rounds.points(state.walkers), state.relative_weights)
+        self._require_room(rounds.size * rounds.width, as_json)
+        return Rows(state.round, rounds.shown(state.training_rows), state.relative_weights)
 
     def delete(self, name: str) -> None:
         with self._lock:
@@ -104,5 +108,5 @@ def _record(birth: str, spec: str, told: str, state: State) -> Record:
 
 def _summary(name: str, record: Record) -> Summary:
     rounds = _rounds(record.spec)
-    sizes = {"points": rounds.scheme.points, "candidates": rounds.scheme.candidates, "dimension": rounds.width}
+    sizes = {"points": rounds.size, "candidates": rounds.candidates, "dimension": rounds.width}
     return Summary(name=name, round=record.round, **sizes)

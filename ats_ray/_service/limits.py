@@ -4,6 +4,8 @@ import hashlib
 import ipaddress
 from typing import NamedTuple
 
+MOST_VERTICES, MOST_SHAPES = 200, 32  # of a polygon, and of a domain made by set operations
+
 
 class Limits(NamedTuple):
     body_bytes: int = 64 << 20

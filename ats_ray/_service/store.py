@@ -28,13 +28,13 @@ class Store:
         self._records = {} if files is None else read_records(files)
         self._used = dict.fromkeys(self._records, time.monotonic())
 
-    def create(self, name: str, record: Record) -> Record:
+    def create(self, name: str, record: Record, former_spec: str = "") -> Record:
         self.sweep()
         if name not in self._records:
             if len(self._records) >= self._limits.samplers:
                 raise Refusal(429, f"The service has its limit of {self._limits.samplers} samplers; delete one.")
             self._keep(name, record)
-        if (found := self.read(name)).spec != record.spec:
+        if (found := self.read(name)).spec not in (record.spec, former_spec):
             raise Refusal(409, f"The sampler {name} exists with other settings; delete it, or give another name.")
         return found
 

@@ -13,6 +13,7 @@ ARROW = "application/vnd.apache.arrow.stream"
 JSON = "application/json"
 ROUND_HEADER = "Sampler-Round"
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$"
+SIGNS = {"difference": "-", "union": "|", "intersection": "&"}
 _CHUNK_BYTES = 1 << 20
 _END_OF_STREAM = b"\xff\xff\xff\xff\x00\x00\x00\x00"
 

@@ -85,9 +85,9 @@ def _refuse_totals(
 ) -> None:
     if (suspect := find_totals(columns, None if names is None else names[1])) is None:
         return
-    number = rows[suspect.index].number
+    number = rows[suspect.row].number
     place = f"{sheet.name}, row {number}," if names is None else f"{sheet.place(number, names[0])},"
-    label = f" is {names[1][suspect.index]!r:.60}, and" if names and names[1][suspect.index] else ""
+    label = f" is {names[1][suspect.row]!r:.60}, and" if names and names[1][suspect.row] else ""
     message = (
         f"{place}{label} looks like a row of totals of the other rows: {suspect.reason}. "
         f"Delete it; or if it is an asset, set dim={len(rows)}."

@@ -18,7 +18,7 @@ _ROUNDING = 0.025  # the most, as a share, by which a figure is taken to have be
 
 
 class Suspect(NamedTuple):
-    index: int
+    row: int
     sure: bool
     reason: str
 

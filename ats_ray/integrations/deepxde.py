@@ -17,14 +17,17 @@ __all__ = ["AdaptiveTrajectories"]
 
 
 class AdaptiveTrajectories(dde.callbacks.Callback):
-    """Moves the interior points of a PDE or TimePDE to where its residual is large.
+    """Moves interior points of a PDE or TimePDE to where its residual shows that they are missing.
 
-    Their number stays, and so do anchors, boundary points and initial points.
+    Until a peak or an overfitted set shows itself, no point moves, and training is just as it is without this. The
+    number of points stays, and so do anchors, boundary points, initial points and an evenly spread half of the rest.
 
-    period: iterations between rounds.
-    candidates: how many are scored for each point.
-    batch: how many are scored at once.
-    service: what `ats.connect` returns, to keep the sampler there.
+    Args:
+        period: Iterations between rounds.
+        candidates: How many are scored for each point.
+        batch: How many are scored at once.
+        seed: The source of the sampler's randomness.
+        service: What `ats.connect` returns, to keep the walkers there.
     """
 
     def __init__(
@@ -34,41 +37,44 @@ class AdaptiveTrajectories(dde.callbacks.Callback):
         self._period, self._settings = as_count("period", period), Refinement(candidates, batch, seed, service)
         self._data: Any = None
         self._last_step = 0
-        self._seen = self._fixed = np.empty(0)  # the data's points as we left them, and those that must stay
+        self._seen = np.empty(0)  # the data's points as we left them
+        self._free = np.empty(0, bool)  # a mask of those that may move
 
     def on_train_begin(self) -> None:
         data = self.model.data
         _require_supported(data, self.model.callbacks.callbacks)
         self._last_step = self.model.train_state.step
         if data is not self._data:  # a second call of train goes on with the same walkers
-            domain, self._placed = _domain(data.geom), data.train_x_all[:0]
-            self._find_fixed(data)
-            if (count := len(data.train_x_all) - len(self._fixed)) < 2:
+            domain = _domain(data.geom)
+            if len(points := self._free_points(data, None)) < 2:
                 raise InputError("The data has no interior points to move; give it a num_domain of at least 2.")
-            self._refiner, self._data = Refiner(domain, count, self._settings), data
+            self._refiner, self._data = Refiner(domain, points, self._settings), data
             if not self._last_step and dde.config.autodiff == "reverse":  # forward mode passes the network itself
                 self._refiner.survey(partial(self._residuals, flat=True))
 
     def on_epoch_end(self) -> None:
-        data, step = self._data, self.model.train_state.step
+        data, step, refiner = self._data, self.model.train_state.step, self._refiner
         if step - self._last_step < self._period:
             return
         self._last_step = step
-        if data.train_x_all is not self._seen:  # anchors were added meanwhile
-            self._find_fixed(data)
-        points = self._refiner.advance(self._residuals).astype(dde.config.real(np))
-        for excluded in () if data.exclusions is None else data.exclusions:
-            points = points[~np.isclose(points, excluded).all(1)]
-        anchors = data.anchors
-        data.replace_with_anchors(np.vstack([self._fixed, points]))
-        data.anchors, self._placed, self._seen = anchors, points, data.train_x_all
+        if data.train_x_all is not self._seen:  # the user has added or replaced points meanwhile
+            points = self._free_points(data, refiner.points)
+            if len(points) >= 2 and not np.array_equal(points, refiner.points):
+                refiner.start_from(points)
+        if self._free.sum() >= 2 and refiner.advance(self._residuals, [self.model.opt]):
+            rows, anchors = data.train_x_all.copy(), data.anchors
+            rows[self._free] = refiner.points
+            data.replace_with_anchors(rows)
+            data.anchors, self._seen = anchors, data.train_x_all
 
-    def _find_fixed(self, data: Any) -> None:
+    def _free_points(self, data: Any, placed: np.ndarray | None) -> np.ndarray:
+        """Those that are neither anchors nor on an edge, unless we have `placed` them there."""
         rows = self._seen = data.train_x_all
         edge = data.geom.on_boundary(rows)
         if isinstance(data.geom, dde.geometry.GeometryXTime):
             edge = edge | data.geom.on_initial(rows)
-        self._fixed = rows[_among(rows, data.anchors) | (edge & ~_among(rows, self._placed))]
+        self._free = ~(_among(rows, data.anchors) | (edge & ~_among(rows, placed)))
+        return np.asarray(rows[self._free])
 
     def _residuals(self, x: np.ndarray, flat: bool = False) -> np.ndarray:
         """With `flat`, those of u = 0."""
@@ -83,7 +89,10 @@ class AdaptiveTrajectories(dde.callbacks.Callback):
         found = self.model.predict(x, operator=operator)
         parts = [part.reshape(len(x), -1) for part in (found if isinstance(found, list | tuple) else [found])]
         weights = [1.0] * len(parts) if self.model.loss_weights is None else self.model.loss_weights
-        return np.hstack([part * float(weight) ** 0.5 for part, weight in zip(parts, weights, strict=False)])
+        residuals = np.hstack([part * float(weight) ** 0.5 for part, weight in zip(parts, weights, strict=False)])
+        for excluded in () if data.exclusions is None else data.exclusions:
+            residuals[np.isclose(x, excluded).all(1)] = 0
+        return residuals
 
 
 def _require_supported(data: Any, callbacks: list[Any]) -> None:

@@ -1,6 +1,6 @@
 """Adaptive trajectories sampling for PINA: Trainer(solver, callbacks=[AdaptiveTrajectories()])."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import pina.domain as shapes
 import torch
 from pina import LabelTensor
 from pina.callback import BaseRefinement
+from pina.solver import EnsembleSolver
 from torch.utils.data import DataLoader
 
 from ats_ray._base.errors import InputError, unknown
@@ -30,16 +31,19 @@ _OPERATIONS: dict[type, Callable[[np.ndarray], Any]] = {
 
 
 class AdaptiveTrajectories(BaseRefinement):
-    """Moves the training points of interior conditions to where their residual is large.
+    """Moves training points of interior conditions to where their residual shows that they are missing.
 
-    Their number stays. So do other conditions' points, and those held out for validation and tests.
+    Until a peak or an overfitted set shows itself, no point moves, and training is just as it is without this. The
+    number of points stays. So do an evenly spread half, other conditions' points, and those held out for validation.
 
-    sample_every: epochs between rounds.
-    condition_to_update: a name or names; by default, every condition whose domain has a volume.
-    candidates: how many are scored for each point.
-    keep: how many of a condition's last points stay, such as those that `add_points` appended.
-    batch: how many are scored at once.
-    service: what `ats.connect` returns, to keep the sampler there.
+    Args:
+        sample_every: Epochs between rounds.
+        condition_to_update: A name or names; by default, every condition whose domain has a volume.
+        candidates: How many are scored for each point.
+        keep: How many of a condition's last points stay, such as those that `add_points` appended.
+        batch: How many are scored at once.
+        seed: The source of the sampler's randomness.
+        service: What `ats.connect` returns, to keep the walkers there.
     """
 
     def __init__(
@@ -71,15 +75,18 @@ class AdaptiveTrajectories(BaseRefinement):
             if not _has_volume(domains[name]):
                 raise InputError(f"The condition {name} holds on a surface; name an interior one.")
         self._condition_to_update = names
-        super().on_train_start(trainer, solver)
+        # Not PINA's own start, which refuses every physics-informed solver but the plain one.
+        self._dataset = trainer.datamodule.train_datasets
+        self._initial_population_size = {name: self.dataset[name].dataset_length for name in names}
         for name in names:
             points = problem.conditions[name].input
             rows = self._rows[name] = [row for row in self.dataset[name].indices if row < len(points) - self._keep]
             if len(rows) < 2:
                 raise InputError(f"The condition {name} has {len(rows)} points to move; add some, or lower keep.")
-            self._refiners[name] = Refiner(_domain(domains[name], points.labels), len(rows), self._settings)
+            own = points.tensor.detach().cpu().double().numpy()[rows]
+            self._refiners[name] = Refiner(_domain(domains[name], points.labels), own, self._settings)
             if not trainer.current_epoch:
-                self._refiners[name].survey(partial(_residuals, solver, name, points, flat=True))
+                self._refiners[name].survey(partial(_residuals, solver, name, points.labels, flat=True))
 
     def on_train_epoch_end(self, trainer: Any, solver: Any) -> None:
         """PINA's own version sets only an attribute that its loaders never read."""
@@ -88,32 +95,55 @@ class AdaptiveTrajectories(BaseRefinement):
         loaders = trainer.train_dataloader.dataloaders
         for name in self._condition_to_update:
             data = solver.problem.conditions[name].data
-            data.input = data.data["input"] = self.sample(data.input, name, solver)
+            if (moved := self.sample(data.input, name, solver)) is data.input:
+                continue
+            data.input = data.data["input"] = moved
             if not isinstance(loaders[name], DataLoader):  # a condition that fits one batch is cached
                 loaders[name] = type(loaders[name])(self.dataset[name])
 
     def sample(self, current_points: LabelTensor, condition_name: str, solver: Any) -> LabelTensor:
+        """The next points: the very same tensor if none has moved."""
+        refiner = self._refiners[condition_name]
+        if not refiner.advance(
+            partial(_residuals, solver, condition_name, current_points.labels), solver.trainer.optimizers
+        ):
+            return current_points
         points = current_points.tensor.detach().clone()
-        residuals = partial(_residuals, solver, condition_name, current_points)
-        moved = self._refiners[condition_name].advance(residuals)
-        points[self._rows[condition_name]] = torch.from_numpy(moved).to(points)
+        points[self._rows[condition_name]] = torch.from_numpy(refiner.points).to(points)
         return LabelTensor(points, current_points.labels)
 
 
-def _residuals(solver: Any, name: str, like: LabelTensor, x: np.ndarray, flat: bool = False) -> np.ndarray:
-    """With `flat`, those of u = 0."""
-    points = LabelTensor(torch.tensor(x, dtype=like.dtype, device=solver.device), like.labels).requires_grad_(True)
-    modes = {module: module.training for module in solver.modules()}
+def _residuals(solver: Any, name: str, labels: list[str], x: np.ndarray, flat: bool = False) -> np.ndarray:
+    """With `flat`, those of u = 0. An ensemble has columns for each of its models."""
+    # Lightning casts the model and each batch to the trainer's precision, but not the stored points.
+    rows = torch.tensor(x, dtype=next(solver.parameters()).dtype, device=solver.device)
+    modes, found = {module: module.training for module in solver.modules()}, []
     solver.eval()  # or candidates would enter a batch norm's statistics
     try:
-        with torch.enable_grad():
-            u = solver.forward(points)
-            u = LabelTensor(0 * u.as_subclass(torch.Tensor), u.labels) if flat else u
-            found = solver.problem.conditions[name].equation.residual(points, u, solver._params)
+        for forward in _members(solver):
+            with torch.enable_grad():
+                points = LabelTensor(rows.clone(), labels).requires_grad_(True)
+                u = forward(points)
+                u = LabelTensor(0 * u.as_subclass(torch.Tensor), u.labels) if flat else u
+                residual = solver.problem.conditions[name].equation.residual(points, u, solver._params)
+            found.append(residual.as_subclass(torch.Tensor).detach().cpu().double().reshape(len(x), -1))
     finally:
         for module, mode in modes.items():
             module.training = mode
-    return np.asarray(found.as_subclass(torch.Tensor).detach().cpu().double().reshape(len(x), -1))
+    return np.hstack(found)
+
+
+def _members(solver: Any) -> Iterator[Callable[[LabelTensor], LabelTensor]]:
+    """The solver's forward pass, once for each model of an ensemble, which chooses among them by an attribute."""
+    if not isinstance(solver, EnsembleSolver):
+        yield solver.forward
+        return
+    try:
+        for index in range(solver.num_models):
+            solver._active_model_idx = index
+            yield solver.forward
+    finally:
+        solver._active_model_idx = None
 
 
 def _has_volume(domain: Any) -> bool:

@@ -122,3 +122,37 @@ def test_a_narrow_source_is_found_before_the_network_can_hide_it():
     watched = Watched(shapes.Hypercube([-1] * 8, [1] * 8), [0.2] * 8)
     first, last = watched.train(AdaptiveTrajectories(period=1), iterations=2)
     assert watched.near(first) == 0 and watched.near(last) > 10
+
+
+def small_problem(kind, callbacks):
+    """A few evenly spread points and a smooth solution, as in most of DeepXDE's examples. Gives the trained weights."""
+    dde.config.set_random_seed(0)
+    line, network = shapes.Interval(-1, 1), dde.nn.FNN([1, 12, 12, 1], "tanh", "Glorot uniform")
+    if kind == "hard":
+        network.apply_output_transform(lambda x, y: (1 - x * x) * y)
+    ends = [] if kind == "hard" else [dde.icbc.DirichletBC(line, lambda x: 0, lambda _, on: on)]
+    data = dde.data.PDE(line, lambda x, u: dde.grad.hessian(u, x) + 10 * torch.sin(np.pi * x), ends, 16, 2)
+    model = dde.Model(data, network)
+    model.compile("L-BFGS" if kind == "L-BFGS" else "adam", lr=None if kind == "L-BFGS" else 1e-2, verbose=0)
+    model.train(iterations=None if kind == "L-BFGS" else 100, callbacks=callbacks, verbose=0)
+    return torch.nn.utils.parameters_to_vector(network.parameters())
+
+
+@pytest.mark.parametrize("kind", ["soft", "hard", "L-BFGS"])
+def test_a_small_smooth_problem_trains_exactly_as_it_does_without(kind, monkeypatch):
+    for name, value in {"maxiter": 60, "iter_per_step": 10}.items():
+        monkeypatch.setitem(dde.optimizers.LBFGS_options, name, value)
+    assert torch.equal(small_problem(kind, [AdaptiveTrajectories(period=10)]), small_problem(kind, []))
+
+
+def test_float64_points_that_stay_keep_every_digit():
+    dde.config.set_default_float("float64")
+    try:
+        line = shapes.Interval(-1, 1)
+        data = dde.data.PDE(line, lambda x, u: u + 1e4 * torch.exp(-2000 * x * x), [], 100, train_distribution="pseudo")
+        model, first = dde.Model(data, dde.nn.FNN([1, 4, 1], "tanh", "Glorot normal")), data.train_x_all
+        model.compile("adam", lr=1e-3, verbose=0)
+        model.train(iterations=6, callbacks=[AdaptiveTrajectories(period=1)], verbose=0)
+    finally:
+        dde.config.set_default_float("float32")
+    assert data.train_x_all.dtype == np.float64 and (data.train_x_all == first).sum() == 50

@@ -1,6 +1,7 @@
 """The PINA callback, judged by the points that the loss receives."""
 
 import numpy as np
+import pina.solver as solvers
 import pytest
 import torch
 from pina import Condition, LabelTensor, Trainer
@@ -9,7 +10,6 @@ from pina.equation import Equation, SystemEquation
 from pina.model import FeedForward
 from pina.operator import grad
 from pina.problem import SpatialProblem, TimeDependentProblem
-from pina.solver import PhysicsInformedSingleModelSolver
 
 import ats_ray as ats
 from ats_ray.integrations.pina import AdaptiveTrajectories, _domain
@@ -19,7 +19,7 @@ CENTRE, ANCHOR = torch.tensor([3.0, 0.5]), LabelTensor(torch.tensor([[2.25, -1.5
 SLAB, HOLE = CartesianDomain({"x": [-2, 2], "t": [2, 5]}), EllipsoidDomain({"x": [-1, 0.4], "t": [2.5, 3.5]})
 
 
-def train(callback, interior=SLAB, **options):
+def train(callback, interior=SLAB, kind="PhysicsInformedSingleModelSolver", height=1e3, **options):
     """The (t, x) rows of each epoch's loss, by condition, for a system with a large residual near CENTRE."""
     torch.manual_seed(0)
     received = {"interior": {}, "initial": {}}
@@ -31,7 +31,7 @@ def train(callback, interior=SLAB, **options):
         return rows
 
     def forced(points, values):
-        source = 1e3 * torch.exp(-30 * (record("interior", points) - CENTRE).square().sum(1, keepdim=True))
+        source = height * torch.exp(-30 * (record("interior", points) - CENTRE).square().sum(1, keepdim=True))
         return grad(values, points, components=["v"], d=["t"]) + source
 
     def initial(points, values):
@@ -41,24 +41,27 @@ def train(callback, interior=SLAB, **options):
     class Problem(SpatialProblem, TimeDependentProblem):
         output_variables = ["u", "v"]
         spatial_domain, temporal_domain = CartesianDomain({"x": [-2, 2]}), CartesianDomain({"t": [2, 5]})
-        domains = {"inside": interior, "start": CartesianDomain({"x": [-2, 2], "t": 2})}
+        domains = {"interior": interior, "initial": CartesianDomain({"x": [-2, 2], "t": 2})}
         conditions = {
-            "interior": Condition(domain="inside", equation=SystemEquation([lambda _, y: y.extract("u"), forced])),
-            "initial": Condition(domain="start", equation=Equation(initial)),
+            "interior": Condition(domain="interior", equation=SystemEquation([lambda _, y: y.extract("u"), forced])),
+            "initial": Condition(domain="initial", equation=Equation(initial)),
         }
 
     problem = Problem()
-    problem.discretise_domain(199, domains="inside")
-    problem.discretise_domain(20, domains="start")
-    problem.add_points({"inside": ANCHOR})
-    solver = PhysicsInformedSingleModelSolver(problem, FeedForward(2, 2, layers=[8]))
+    problem.discretise_domain(199, domains="interior")
+    problem.discretise_domain(20, domains="initial")
+    problem.add_points({"interior": ANCHOR})
+    models = [FeedForward(2, 2, layers=[8]) for _ in range(2)]
+    solver = getattr(solvers, kind)(problem, models if "Ensemble" in kind else models[0])
     quiet = {
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    Trainer(solver, max_epochs=8, accelerator="cpu", callbacks=[callback], **quiet, **options).train()
+    Trainer(
+        solver, max_epochs=8, accelerator="cpu", callbacks=[callback] if callback else [], **quiet, **options
+    ).train()
     return {name: [torch.cat(rows) for rows in epochs.values()] for name, epochs in received.items()}, problem
 
 
@@ -82,10 +85,31 @@ def test_the_loss_receives_moved_points(batch_size):
     check_the_loss_receives_moved_points(None, batch_size=batch_size)
 
 
+def test_in_float64():
+    received, _ = train(AdaptiveTrajectories(1), precision="64-true")
+    first, *_, last = received["interior"]
+    assert last.dtype == torch.float64 and near(last) > near(first) + 50
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["SelfAdaptivePhysicsInformedSolver", "RBAPhysicsInformedSingleModelSolver", "PhysicsInformedEnsembleSolver"]
+    + ["CompetitivePhysicsInformedSolver"],
+)
+def test_pinas_other_solvers(kind):
+    first, *_, last = train(AdaptiveTrajectories(1), kind=kind)[0]["interior"]
+    assert near(last) > near(first) + 50
+
+
+def test_with_no_peak_the_loss_receives_just_what_it_would_without():
+    ours, plain = (train(callback, height=0, batch_size=50)[0] for callback in (AdaptiveTrajectories(1), None))
+    assert all(map(torch.equal, ours["interior"], plain["interior"]))
+
+
 def test_points_held_out_stay():
     received, problem = train(AdaptiveTrajectories(1), train_size=0.75, val_size=0.0, test_size=0.25)
-    same = (problem.conditions["interior"].input.tensor == problem.discretised_domains["inside"].tensor).all(1)
-    assert int(same.sum()) == 50
+    same = (problem.conditions["interior"].input.tensor == problem.discretised_domains["interior"].tensor).all(1)
+    assert int(same.sum()) == 50 + 150 // 2
     assert near(received["interior"][-1]) > near(received["interior"][0]) + 35
 
 

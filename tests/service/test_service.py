@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,9 @@ from ats_ray._storage.files import Files
 TOKEN = "only-for-tests"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 SQUARE = {"domain": {"kind": "box", "lower": [0, 0], "upper": [1, 1]}, "points": 4, "candidates": 2}
+
+
+PLATE = (ats.Polygon([[-1, -1], [2, -1], [0, 2]]) | ats.Box([0, 0], [2, 1])) - ats.Ball([0.5, 0], 0.3)
 
 
 def descendants(pid, title):
@@ -90,7 +94,9 @@ def arrow(table, **options):
     return {"data": sink.getvalue().to_pybytes(), "headers": {"Content-Type": ARROW}}
 
 
-@pytest.mark.parametrize(("domain", "points"), [(CUBE, 30_000), (ats.Ball([0, 1], 2), 50), (ats.Sector(), 50)])
+@pytest.mark.parametrize(
+    ("domain", "points"), [(CUBE, 30_000), (ats.Ball([0, 1], 2), 50), (ats.Sector(), 50), (PLATE, 50)]
+)
 def test_the_service_gives_what_a_local_sampler_does(server, domain, points):
     local = ats.Sampler(domain, points, seed=2)
     with server.client.sampler(domain, points, seed=2) as remote:
@@ -202,7 +208,8 @@ def test_the_examples_in_the_manual_run(server):
     assert names["points"].shape == (2000, 10)
 
 
-def test_the_callbacks_work_against_the_service(server):
+def test_the_callbacks_work_against_the_service(server, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "tests" / "integrations")
     import test_deepxde
     import test_pina
 
@@ -219,14 +226,17 @@ def test_starts_that_would_be_unsafe_are_refused(server):
         assert result.returncode == 2 and cause in result.stderr
 
 
-def test_a_sampler_survives_its_replica_and_a_restart(server):
+def test_a_sampler_survives_the_killing_of_its_replica_and_of_the_whole_service(server):
     local, remote = ats.Sampler(CUBE, 300), server.client.sampler(CUBE, 300)
     scores = bump(remote.ask())
     server.replica().kill()
     assert np.array_equal(remote.tell(scores), advance(local, 1))
 
     scores = bump(remote.ask())
-    assert server.stop() == 0
+    for process in [psutil.Process(server.process.pid), *psutil.Process(server.process.pid).children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    server.process.wait()
     with ThreadPoolExecutor(1) as pool:
         told = pool.submit(remote.tell, scores)  # the client waits for the service to come back
         server.start()
