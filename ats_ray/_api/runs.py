@@ -8,7 +8,7 @@ from ats_ray._api.solution import Solution
 from ats_ray._api.workers import start_workers
 from ats_ray._base.errors import InputError
 from ats_ray._base.settings import MAY_CHANGE_ON_RESUME, Options
-from ats_ray._base.torch_state import on_cpu, own_process_state
+from ats_ray._base.torch_state import own_process_state
 from ats_ray._checks.exact import TestSet
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.operator import Operator
@@ -32,11 +32,17 @@ def start_run(
     module: nn.Module | None,
     progress: bool | None,
     began: float,
+    resume: bool = False,
 ) -> Solution:
+    """With `resume`, a folder that already holds this run is gone on with."""
     if module is not None and not (isinstance(module, nn.Module) and list(module.parameters())):
         raise InputError(f"network is {module!r:.60}; give a torch module that has parameters.")
     folder = None if out is None else RunFolder(out)
+    if resume and folder is None:
+        raise InputError("--resume goes on with the run in --out; give that folder.")
     if folder is not None:
+        if resume and folder.files.exists(SETTINGS):
+            return continue_run(folder, equation, options, progress, began)
         folder.require_empty()
     with own_process_state():
         plan, origin = make_plan(equation, options, module), origin_of(equation)
@@ -67,8 +73,7 @@ def start_run(
                 folder.write_network(network, 0)
                 folder.write_json(SETTINGS, description.model_dump(mode="json"))
                 train(plan, workers, folder, equation, tests, progress, began)
-    with on_cpu():
-        return Solution(folder)
+    return Solution(folder)
 
 
 def continue_run(
@@ -91,8 +96,7 @@ def continue_run(
             with start_workers(plan) as workers:
                 folder.files.delete(RESULT)
                 train(plan, workers, folder, equation, _test_set(equation, plan), progress, began)
-    with on_cpu():
-        return Solution(folder)
+    return Solution(folder)
 
 
 def _test_set(equation: Equation, plan: Plan) -> TestSet | None:
