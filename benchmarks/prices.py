@@ -9,7 +9,6 @@ from common import Results, Row, median, print_table, run_command, scratch_folde
 
 import ats_ray as ats
 from ats_ray._base.noise import Noise, Stream
-from ats_ray._checks.exact import exact_values
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.stepper import Stepper
 
@@ -28,8 +27,11 @@ CASES = {
 }
 
 
-def plain_monte_carlo(equation: ats.Parabolic, half_width: float) -> float:
-    """The seconds that two cores would need for this half width, with one exact step and antithetic pairs."""
+def plain_monte_carlo(equation: ats.Parabolic, half_width: float, deviation: float | None = None) -> float:
+    """The seconds that two cores would need for this half width, with one exact step and antithetic pairs.
+
+    `deviation` is that of a pair's mean payoff; by default it is measured.
+    """
     operator, noise, pairs, samples = Operator(equation), Noise(0, Stream.TEST), 2048, []
     stepper = Stepper(operator)
     start, horizon = stepper.origins(1, noise), torch.tensor([[equation.horizon]])
@@ -40,7 +42,7 @@ def plain_monte_carlo(equation: ats.Parabolic, half_width: float) -> float:
         ends = (stepper.step(start, drift, sigma, horizon, sign * dw)[:, 1:] for sign in (1, -1))
         samples.append(sum(equation.terminal(x) for x in ends) * (discount / 2))
     seconds_a_pair = (time.perf_counter() - began) / (50 * pairs)
-    return (1.96 * float(torch.cat(samples).std()) / half_width) ** 2 * seconds_a_pair / 2
+    return (1.96 * (deviation or float(torch.cat(samples).std())) / half_width) ** 2 * seconds_a_pair / 2
 
 
 def measure(case: str, seed: int) -> Row:
@@ -64,33 +66,11 @@ def compared(case: str, row: Row, solution: ats.Solution) -> Row:
     return row
 
 
-def coverage(results: Results) -> None:
-    """How many of 100 intervals hold the truth, on linear problems, with a network of 1 step and one of 300."""
-    for case in ("geometric, d=10", "max, d=10", "arithmetic, d=4", "black-scholes, d=10"):
-        name, parameters, truth = CASES.get(case) or ("black-scholes", {"dim": 10}, None)
-        equation = ats.problem(name, **parameters)
-        truth = truth or float(exact_values(equation, torch.tensor([[0, *equation.x0]])))
-        for steps in (1, 300):
-            if not results.where(case=case, steps=steps):
-                with scratch_folder() as folder:
-                    solution = ats.solve(equation, steps=steps, shards=0, verify=False, out=folder)
-                    checks = [solution.verify(paths=512, seed=seed) for seed in range(100)]
-                held = sum(abs(check.corrected - truth) <= check.half_width for check in checks)
-                width = sum(check.half_width for check in checks) / (100 * truth)
-                results.add(case=case, steps=steps, held=held, miss=abs(solution.value / truth - 1), width=width)
-    lines = ([r["case"], r["steps"], f"{r['miss']:.1e}", f"{r['width']:.1e}", r["held"]] for r in results.rows)
-    print_table(["problem", "steps", "network's error", "mean half width", "held, of 100"], lines)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--coverage", action="store_true", help="count how often intervals hold the truth instead")
     asked, results = parser.parse_args(), Results("prices")
     torch.set_num_threads(1)
-    if asked.coverage:
-        coverage(Results("coverage"))
-        return
     for seed in range(asked.seeds):
         for case in CASES:
             if not results.where(case=case, seed=seed):
