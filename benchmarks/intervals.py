@@ -43,7 +43,7 @@ CASES = {
 }
 # name: (the equation and its reference, the chance that a plain path meets the event if one exact step can draw it)
 RARE = {
-    "far_strike": (suite.far_strike, 3e-6),
+    "far_strike": (suite.far_strike, 2.4e-6),
     "a chance of 1e-7, d=30": (lambda: (kinds.long_odds(), None), 1e-7),
     "double_wells": (suite.double_wells, None),
 }
