@@ -9,12 +9,12 @@ from torch import Tensor
 from ats_ray._checks.intervals import Interval, intervals
 from ats_ray._checks.misses import Misses
 from ats_ray._checks.remainder import remainder
-from ats_ray._checks.scouts import Finding, Scout
+from ats_ray._checks.scouts import Finding, find_tilts
 from ats_ray._checks.splitting import quadratic_cost, split
 from ats_ray._checks.survey import Survey
 from ats_ray._checks.walks import Part, Spread, Walks
 
-_RARE, _UNSEEN = 0.02, 0.004  # shares of the paths: worth a tilt, and too few for the estimated error to see
+_UNSEEN = 0.004  # a share of the paths that is too small for the estimated error to see
 _DEAR_STRIDE, _USUAL_NODES, _LEAST_PATHS = 4, 64, 512
 _FLAT_PATHS, _FLAT_NODES, _MOST_FLAT_PATHS, _TRIAL_PATHS = 16, 8, 262_144, 1024
 _FIRST_SPLIT, _SPLIT_PATHS, _MOST_SPLIT = 2048, 16, 65_536
@@ -31,7 +31,7 @@ class Corrections(NamedTuple):
 
     def at(self, rows: Tensor, paths: int, typical: float) -> list[Interval] | str:
         """An interval for each row, or the reason why there are none. `typical` is the error's root mean square."""
-        findings = self.spread(Scout(self._walks, _RARE), list(rows.numpy()))
+        findings = find_tilts(self._walks, rows.numpy(), self.spread)
         ordinary = [number for number, finding in enumerate(findings) if finding is None]
         plain = intervals(
             self._walks, [Part(rows[[number]].numpy(), (3, number)) for number in ordinary], paths, self.spread
@@ -58,8 +58,8 @@ class Corrections(NamedTuple):
     def unseen_error(self, paths: int) -> float:
         """The relative error at the region's start, if rare paths decide it there, and otherwise 0."""
         row = self.misses.operator.region.middle()
-        value, (finding,) = float(self.misses.network(row)), self.spread(Scout(self._walks, _UNSEEN), list(row.numpy()))
-        if finding is not None and not isinstance(found := self._tilted(row, 0, finding, paths), str):
+        value, (finding,) = float(self.misses.network(row)), find_tilts(self._walks, row.numpy(), self.spread)
+        if finding and finding.share < _UNSEEN and not isinstance(found := self._tilted(row, 0, finding, paths), str):
             return abs(found.centre) / (max(abs(value + found.centre), found.half_width) or 1.0)
         if (cost := self._quadratic_cost()) is not None:
             other = self._split(row, cost, _FIRST_SPLIT)

@@ -7,42 +7,55 @@ own way of happening. A mixture of normal laws is fitted to them, and refined by
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._checks.tilts import Tilt
-from ats_ray._checks.walks import Part, Walks
+from ats_ray._checks.walks import Part, Spread, Walks
+from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 
 _PLAIN, _SCOUTS, _CHAINS, _ENOUGH = 1024, 4096, 256, 192
 _LOUDER = (1.0, 1.5, 2.2, 3.2, 4.7, 7.0, 10.0)
 _MOVES, _KEPT_EVERY, _ACCEPTED = 120, 15, 0.3
 _COMPONENTS, _ROUNDS, _EM_STEPS = (1, 4, 16, 64), 3, 8
+_RARE = 0.02
 _PLAIN_SHARE = 0.15  # no weight can exceed its reciprocal
 _MOST_BLOCKED_SOURCES, _BLOCKS = 8, 4
 
 
 class Finding(NamedTuple):
     tilt: Tilt
-    level: float  # the terminal function's value on ordinary paths
+    level: float  # the payoff of ordinary paths
+    share: float  # of plain paths that, in effect, carry the payoff's departures from that
+
+
+_findings: WeakKeyDictionary[Operator, dict[tuple[int, float, bytes], Finding | None]] = WeakKeyDictionary()
+
+
+def find_tilts(walks: Walks, starts: np.ndarray, spread: Spread) -> list[Finding | None]:
+    """A finding for each start whose value a rare event decides. A run asks about its own start again and again."""
+    known = _findings.setdefault(walks.operator, {})
+    keys = [(walks.seed, walks.survey.step, start.tobytes()) for start in starts]
+    if new := {key: start for key, start in zip(keys, starts, strict=True) if key not in known}:
+        known.update(zip(new, spread(_Scout(walks), list(new.values())), strict=True))
+    return [known[key] for key in keys]
 
 
 @dataclass(frozen=True)
-class Scout:
-    """An event is rare if less than `rarity` of the paths, in effect, carry the payoff's departures from its median."""
-
+class _Scout:
     walks: Walks
-    rarity: float
 
     def __call__(self, network: Network, start: np.ndarray) -> Finding | None:
         operator = self.walks.operator
         if not self.walks.crowded or start[0] >= operator.horizon:
             return None
         payoffs = _Payoffs(replace(self.walks, least_nodes=8, stride=1), network, start)
-        rng = payoffs.rng
-        if _effective_count(payoffs.plain) > self.rarity * _PLAIN or (z := _meet_event(payoffs)) is None:
+        rng, share = payoffs.rng, _effective_count(payoffs.plain) / _PLAIN
+        if share > _RARE or (z := _meet_event(payoffs)) is None:
             return None
         z = _settle(payoffs, z)
         tilt = _first_fit(z, rng)
@@ -55,7 +68,7 @@ class Scout:
                 tilt = _fit(tilt, z, weights)
         means = np.r_[np.zeros((1, z.shape[1])), tilt.means].reshape(-1, payoffs.blocks, operator.sources)
         shares = np.r_[_PLAIN_SHARE, (1 - _PLAIN_SHARE) * tilt.shares]
-        return Finding(Tilt(means, np.r_[1.0, tilt.variances], shares), payoffs.level)
+        return Finding(Tilt(means, np.r_[1.0, tilt.variances], shares), payoffs.level, share)
 
 
 class _Payoffs:

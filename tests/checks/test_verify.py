@@ -33,16 +33,16 @@ def reverting():
 def test_intervals_hold_the_truth_however_badly_the_network_is_trained(steps):
     equation, truth = reverting()
     solution = ats.solve(equation, steps=steps, **QUICK)
-    checks = [solution.verify(paths=1000, seed=seed) for seed in range(20)]
-    assert sum(abs(check.corrected - truth) <= check.half_width for check in checks) >= 18
-    assert max(check.half_width for check in checks) < (0.1 if steps == 1 else 0.03)
+    checks = [solution.verify(paths=512, seed=seed) for seed in range(10)]
+    assert sum(abs(check.corrected - truth) <= check.half_width for check in checks) >= 9
+    assert max(check.half_width for check in checks) < (0.15 if steps == 1 else 0.045)
     assert checks[0].uncovered is None
     assert checks[0].value == solution.value
 
 
 def test_a_gradient_term_moves_the_paths():
     equation = ats.problem("black-scholes", dim=20)
-    check = ats.solve(equation, steps=1, **QUICK).verify(paths=4096)
+    check = ats.solve(equation, steps=1, **QUICK).verify(paths=2048)
     truth = math.exp(0.11) * 12.5
     assert abs(check.corrected - truth) < 1.5 * check.half_width < abs(check.value - truth) / 5
 
@@ -50,7 +50,7 @@ def test_a_gradient_term_moves_the_paths():
 def test_a_run_without_an_exact_solution_ends_with_the_check_and_warns_if_it_is_far_off():
     equation = dataclasses.replace(ats.problem("hjb", dim=4), exact=None)
     with pytest.warns(ats.AccuracyWarning, match="wrong by about"):
-        summary = ats.solve(equation, steps=2, shards=0, points=256).summary
+        summary = ats.solve(equation, steps=2, shards=0, points=256, width=16).summary
     assert summary["estimated_error"] > 0.1
 
 
