@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import torch
@@ -24,7 +25,12 @@ from ats_ray._equations.definitions import Equation
 from ats_ray._equations.domains import Domain
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.slopes import slope
+from ats_ray._report.overview import overview_html
+from ats_ray._report.runs import Run
 from ats_ray._storage.folder import VERIFY, RunFolder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CHUNK = 4096
 _FAR, _FAR_ALONG_ONE_AXIS = 4.0, 12.0  # in standard deviations of the training points
@@ -44,6 +50,7 @@ class Solution:
         network, self._steps = folder.read_network()
         self._network = network.double().requires_grad_(False).eval()
         self._result, self._layout = folder.read_result(), self._description.layout
+        self._verified_error: float | None = None  # from the latest `verify`
         self._centre, self._spread = (
             torch.tensor(values, dtype=torch.float64)
             for values in (self._description.scales.centre, self._description.scales.spread)
@@ -115,6 +122,7 @@ class Solution:
             spread = spreader(self._network, options.shards, options.address)
             points, region = points[0] if query.single else points, region_points(operator, scales.level, self.equation)
             found = check(operator, self._network, scales, points, count, options.seed or 0, spread, region=region)
+        self._verified_error = found.estimated_error
         with suppress(RunError):  # a folder that may only be read can still be checked
             self._folder.write_json(VERIFY, found.as_dict())
         return found
@@ -140,7 +148,7 @@ class Solution:
     @property
     def estimated_error(self) -> float | None:
         """The relative L2 error over the trained region, found with no exact solution. None where we cannot know."""
-        return self.summary.get("estimated_error")
+        return self.summary.get("estimated_error") if self._verified_error is None else self._verified_error
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -159,6 +167,24 @@ class Solution:
     @property
     def run_dir(self) -> str:
         return self._folder.files.location
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of u: along paths, or over the domain, with the exact solution if there is one."""
+        from ats_ray._report.plot import plot  # matplotlib is slow to import
+
+        return plot(Run(self))
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> Path:
+        """Write the run's report as one HTML page, by default in its folder, and return the page's path."""
+        from ats_ray._report.page import write_report
+
+        return write_report([Run(self)], path)
+
+    def _repr_html_(self) -> str | None:
+        try:
+            return str(overview_html(Run(self)))
+        except (InputError, RunError, OSError):  # its folder has gone, and the plain form will do
+            return None
 
     def __repr__(self) -> str:
         return f"Solution({self._description.problem.name}, d={self._description.dim}, {self._steps} steps)"

@@ -14,8 +14,12 @@ from ats_ray._tables.destination import whole_file, whole_standard_output
 
 def evaluate(
     run_dir: RunDir,
-    points: Annotated[str, typer.Argument(help="A CSV, Parquet or .npy file with the columns t, x1…xd.")],
-    gradient: Annotated[bool, typer.Option("--gradient", help="Add du_dx1…du_dxd.")] = False,
+    points: Annotated[
+        str, typer.Argument(help="A CSV, Parquet or .npy file with the columns t, x1…xd and any parameters.")
+    ],
+    gradient: Annotated[
+        bool, typer.Option("--gradient", help="Add du_dx1…du_dxd, and du_dNAME for each parameter.")
+    ] = False,
     out: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="A .csv, .tsv, .parquet or .npy file, in place of standard output."),

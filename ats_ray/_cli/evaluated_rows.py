@@ -1,6 +1,7 @@
 """A solution's values beside the rows of a file."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,28 +15,25 @@ from ats_ray._tables.points import read_points
 
 
 def evaluated(solution: Solution, path: Path, gradient: bool) -> Iterator[pa.Table]:
-    description = solution._description
-    axes = [f"x{axis + 1}" for axis in range(description.dim)]
-    added = ["u"] + [f"du_d{axis}" for axis in axes if gradient]
+    layout, labels = solution._layout, solution._description.problem.labels or []
+    moving = layout.names[layout.state.start :]  # x1…xd, then the parameters
+    added = ["u"] + [f"du_d{name}" for name in moving if gradient]
     names: list[str] = []
-    rows = far = first_far = 0
-    labels = dict(zip(axes, description.problem.labels or [], strict=False))
-    for batch in read_points(path, Coordinates(axes if description.horizon is None else ["t", *axes], labels)):
+    rows, counts, firsts = 0, Counter[str](), dict[str, int]()
+    for batch in read_points(path, Coordinates(layout.names, dict(zip(moving, labels, strict=False)))):
         points = torch.tensor(batch.points)
         results = [solution._values(points) if len(points) else points[:, 0]]
-        results += solution._gradients(points).T if gradient else []
-        distant = solution._far(points).nonzero()[:, 0].tolist()
-        first_far = first_far or (batch.rows[distant[0]] if distant else 0)
-        rows, far = rows + len(points), far + len(distant)
+        results += solution._slopes(points).T[layout.state.start :] if gradient else []
+        for reason, mask in solution._doubts(points).items():
+            if doubtful := mask.nonzero()[:, 0].tolist():
+                counts[reason] += len(doubtful)
+                firsts.setdefault(reason, batch.rows[doubtful[0]])
+        rows += len(points)
         names = names or _make_room(path, batch.table.column_names, added)
         yield pa.table([*batch.table.columns, *(result.detach().numpy() for result in results)], names=names)
-    if far:
-        warnings.warn(
-            f"{far} of {rows} points, the first in row {first_far}, lie far from where the network was trained; "
-            "do not trust u there.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+    for reason, count in counts.items():
+        message = f"{count} of {rows} points, the first in row {firsts[reason]}, {reason}; do not trust u there."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
 
 
 def _make_room(path: Path, own: list[str], added: list[str]) -> list[str]:

@@ -74,17 +74,24 @@ def resume(run_dir: RunDir, as_json: AsJson = False, **settings: Any) -> None:
 def _report(solve: Callable[[], Any], as_json: bool) -> None:
     try:
         with redirect_stdout(sys.stderr):  # whatever the user's functions or Ray print must not spoil the result
-            summary = solve().summary
+            solution = solve()
+            text = json.dumps(solution.summary) if as_json else _describe(solution)
     except KeyboardInterrupt as stop:
         raise RunError(str(stop) if isinstance(stop, Stopped) else "Interrupted.") from None
-    print(json.dumps(summary) if as_json else describe_result(summary))
+    print(text)
 
 
-def describe_result(summary: dict[str, Any], region: Sequence[Line] = ()) -> str:
-    effort = (
-        f"{summary['steps']} steps in {summary['seconds']:.1f} s, of which {summary['train_seconds']:.1f} s training"
-    )
-    return "\n".join([effort, *as_text([*summary_lines(summary, region), ("saved in", summary["run_dir"])])])
+def _describe(solution: Any) -> str:
+    from ats_ray._report.overview import overview_lines
+    from ats_ray._report.runs import Run
+
+    return describe_result(solution.summary, overview_lines(Run(solution)))
+
+
+def describe_result(summary: dict[str, Any], lines: Sequence[Line] = ()) -> str:
+    """Without `lines`, from the summary alone."""
+    effort = "{steps} steps in {seconds:.1f} s, of which {train_seconds:.1f} s training".format(**summary)
+    return "\n".join([effort, *as_text([*(lines or summary_lines(summary)), ("saved in", summary["run_dir"])])])
 
 
 COMMANDS = {"problems": problems, "run": run, "resume": resume}

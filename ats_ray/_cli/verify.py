@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ats_ray._base.errors import InputError
-from ats_ray._cli.flags import AsJson, RunDir
+from ats_ray._cli.flags import AsJson, RunDir, parse_parameters
 from ats_ray._report.summary import as_text, estimate_line
 
 
@@ -17,7 +17,13 @@ def verify(
     at: Annotated[
         list[str] | None, typer.Option(metavar="X1,X2,…", help="A point to check; may be repeated. By default x0.")
     ] = None,
-    time: Annotated[float | None, typer.Option(help="The time of those points; by default 0.")] = None,
+    time: Annotated[
+        float | None, typer.Option(help="The time of those points; by default 0, or the horizon from initial values.")
+    ] = None,
+    parameters: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A trained parameter's value; by default, mid-range."),
+    ] = None,
     paths: Annotated[int | None, typer.Option(help="Paths from each point.")] = None,
     seed: Annotated[int, typer.Option(help="The source of the paths' randomness.")] = 0,
     shards: Annotated[int | None, typer.Option(help="Spread the paths over this many Ray workers.")] = None,
@@ -26,11 +32,17 @@ def verify(
 ) -> None:
     """Estimate a solution's error, with no exact solution."""
     from ats_ray._api.solution import load
+    from ats_ray._problems.parameters import plain_value
 
     points = [_point(text) for text in at or []]
     with redirect_stdout(sys.stderr):
         x = None if not points else points[0] if len(points) == 1 else points
-        found = load(run_dir).verify(x, t=time, paths=paths, seed=seed, shards=shards, address=address).as_dict()
+        solution = load(run_dir)
+        given = {name: plain_value(name, value) for name, value in parse_parameters(parameters).items()}
+        middle = {name: (low + high) / 2 for name, (low, high) in solution._layout.parameters.items()}
+        found = solution.verify(
+            x, t=time, parameters=middle | given, paths=paths, seed=seed, shards=shards, address=address
+        ).as_dict()
     print(json.dumps(found) if as_json else _describe(found))
 
 

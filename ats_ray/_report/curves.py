@@ -19,15 +19,20 @@ _PHASES = {
 def progress_charts(runs: list[Run]) -> list[Chart]:
     if not any(run.column("step").size for run in runs):
         return []
-    known = any(np.isfinite(run.column("relative_error")).any() for run in runs)
+    known = any(np.isfinite(run.column(name)).any() for run in runs for name in ("relative_error", "estimated_error"))
     return [_errors(runs) if known else _spreads(runs), _losses(runs), _times(runs)]
 
 
 def _errors(runs: list[Run]) -> Chart:
     figure, axes = new_figure()
-    _draw(axes, runs, "seconds", "relative_error")
+    exact = _draw(axes, runs, "seconds", "relative_error")
+    pale = {"label": None, "alpha": 0.4} if exact else {}
+    estimated = _draw(axes, runs, "seconds", "estimated_error", "log", **pale)
     axes.set(xlabel="seconds", ylabel="relative L2 error")
-    return finish(figure, "Error", "Against the exact solution, at points that training never sees.")
+    caption = (
+        "Against the exact solution, at points that training never sees." + " The paler line is estimated." * estimated
+    )
+    return finish(figure, "Error", caption if exact else "As estimated during training, with no exact solution.")
 
 
 def _spreads(runs: list[Run]) -> Chart:

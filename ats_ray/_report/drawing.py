@@ -42,8 +42,12 @@ def house_style() -> AbstractContextManager[None]:
     return matplotlib.style.context(["default", _STYLE])
 
 
+def blank_figure(width: float = HALF, height: float = 3.0) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
 def new_figure(width: float = HALF, height: float = 3.0, **grid: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = blank_figure(width, height)
     return figure, figure.subplots(**grid)
 
 

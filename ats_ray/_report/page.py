@@ -1,19 +1,35 @@
 """One self-contained HTML page for a run, or for several side by side."""
 
 import math
+import os
+from pathlib import Path
 from typing import Any
 
 from ats_ray._base.errors import InputError
 from ats_ray._base.torch_state import own_process_state
 from ats_ray._report.curves import progress_charts
-from ats_ray._report.drawing import Chart, colour, house_style, letter
-from ats_ray._report.fit import Fit
+from ats_ray._report.drawing import Chart, blank_figure, colour, finish, house_style, letter
+from ats_ray._report.fit import Panel, fit_panels
 from ats_ray._report.markup import Html, document, table, tag
 from ats_ray._report.migration import migration_chart
 from ats_ray._report.runs import Interval, Run
+from ats_ray._tables.destination import whole_file
 
 _MOST_INTERVALS = 20
 _UNKNOWN = "–"
+
+
+def write_report(runs: list[Run], out: str | os.PathLike[str] | None) -> Path:
+    """By default the page goes in the folder of one local run, and otherwise here."""
+    if out is not None and (Path(out).suffix.lower() not in (".html", ".htm") or "://" in os.fspath(out)):
+        raise InputError(f"Cannot write {out}; give a local file whose name ends in .html.")
+    files = runs[0].folder.files
+    target = (
+        Path(out).expanduser() if out else Path(files.root if files.local and len(runs) == 1 else "", "report.html")
+    )
+    with whole_file(target) as stream:
+        stream.write(render(runs).encode(errors="replace"))
+    return target
 
 
 def render(runs: list[Run]) -> str:
@@ -36,7 +52,7 @@ def _account(run: Run, index: int, progress: list[Chart]) -> list[Html]:
     notes, fit = _warnings(run), []
     if run.trained:
         try:
-            fit = Fit(run).charts()
+            fit = [_chart(panel) for panel in fit_panels(run)]
         except InputError as error:  # such as an equation that needs a package which is not installed here
             notes.append(f"The fit cannot be drawn. {error}")
     charts = [*progress[:2], *fit, *migration_chart(run, colour(index)), *progress[2:]]
@@ -57,11 +73,9 @@ def _account(run: Run, index: int, progress: list[Chart]) -> list[Html]:
 
 
 def _subtitle(run: Run) -> str:
-    description = run.description
-    kind = "elliptic" if description.horizon is None else f"parabolic to t = {description.horizon:g}"
-    settings = description.settings
+    settings = run.description.settings
     method = f"method {settings.method}, sampler {settings.sampler}, seed {settings.seed}"
-    return f"{run.name} · {kind}, d = {description.dim} · {method} · {run.summary['status']}"
+    return f"{run.name} · {run.kind} · {method} · {run.summary['status']}"
 
 
 def _tiles(run: Run) -> list[Html]:
@@ -69,19 +83,24 @@ def _tiles(run: Run) -> list[Html]:
     if run.value is not None:
         error = run.summary.get("value_error")
         note = "" if error is None else f"relative error {error:.1e}, against the exact value"
-        tiles.append(("The network's u(0, x0)", f"{run.value:.7g}", note))
+        tiles.append((f"The network's {run.value_name}", f"{run.value:.7g}", note))
     if (check := _main_interval(run)) is not None:
         if check.point is not None and run.value is None:
-            tiles.append(("The network's u", f"{check.value:.7g}", f"at {_place(run, check)}"))
+            tiles.append(("The network's u", f"{check.value:.7g}", f"at {run.place(check)}"))
         note = f"the network's value differs by {check.value - check.corrected:+.2g}"
         tiles.append(("Corrected value, 95% interval", _interval(check), note))
     elif "interior_rms" in run.residuals:
         tiles.append(("Residual", f"{run.residuals['interior_rms']:.2e}", "root mean square, at fresh points"))
-    elif not run.intervals and run.relative_error is None:
-        tiles.append(("Error", "not checked", "ats-ray verify estimates it"))
+    if run.estimated_error is not None:
+        tiles.append(("Estimated error", f"{run.estimated_error:.1e}", "relative L2, found with no exact solution"))
+    elif run.residuals:
+        tiles.append(("Estimated error", "unknown", "the reason is below"))
+    else:
+        tiles.append(("Estimated error", "not checked", "ats-ray verify estimates it"))
     if run.relative_error is not None:
         tiles.append(("Relative L2 error", f"{run.relative_error:.2e}", "against the exact solution"))
-    tiles.append(("Time", f"{run.seconds:,.1f} s", f"{run.summary['steps']:,} steps"))
+    reached = f", to the tolerance of {run.description.settings.tolerance:g}" if run.summary.get("converged") else ""
+    tiles.append(("Time", f"{run.seconds:,.1f} s", f"{run.summary['steps']:,} steps{reached}"))
     return [
         tag(
             "div",
@@ -101,6 +120,8 @@ def _warnings(run: Run) -> list[str]:
     elif status != "finished":
         state = "has not finished" if status == "unfinished" else status
         notes.append(f"This run {state}: its network has had only {run.summary['steps']:,} steps.")
+    if run.summary.get("converged") is False:
+        notes.append(f"This run did not reach its tolerance of {run.description.settings.tolerance:g}.")
     if run.summary.get("collapsed_at_step") is not None:
         notes.append(f"The points collapsed at step {run.summary['collapsed_at_step']}, leaving a region untrained.")
     return notes + ([run.uncovered] if run.uncovered else [])
@@ -110,13 +131,13 @@ def _checked_points(run: Run) -> list[Html]:
     if run.intervals in ([], [_main_interval(run)]):
         return []
     shown = run.intervals[:_MOST_INTERVALS]
-    rows = ((_place(run, each), f"{each.value:.7g}", _interval(each)) for each in shown)
+    rows = ((run.place(each), f"{each.value:.7g}", _interval(each)) for each in shown)
     title = "Checked points" + f" (the first {len(shown)} of {len(run.intervals)})" * (len(shown) < len(run.intervals))
     return [tag("div", tag("h3", title), table(("point", "network", "corrected, 95% interval"), rows), kind="card")]
 
 
 def _comparison(runs: list[Run]) -> Html:
-    header = "run", "problem", "status", "u(0, x0)", "corrected, 95% interval", "relative error", "steps", "seconds"
+    header = "run", "problem", "status", "u at x0", "corrected, 95% interval", "estimated error", "relative error"
     rows = (
         (
             tag("a", _named(run, index), href=f"#{letter(index)}"),
@@ -124,13 +145,14 @@ def _comparison(runs: list[Run]) -> Html:
             run.summary["status"],
             _UNKNOWN if run.value is None else f"{run.value:.7g}",
             _UNKNOWN if (check := _main_interval(run)) is None else _interval(check),
-            _UNKNOWN if run.relative_error is None else f"{run.relative_error:.2e}",
+            _error(run.estimated_error),
+            _error(run.relative_error),
             f"{run.summary['steps']:,}",
             f"{run.seconds:,.1f}",
         )
         for index, run in enumerate(runs)
     )
-    return tag("div", table(header, rows), kind="card")
+    return tag("div", table((*header, "steps", "seconds"), rows), kind="card")
 
 
 def _differences(runs: list[Run]) -> list[Html]:
@@ -173,18 +195,16 @@ def _named(run: Run, index: int) -> Html:
 
 
 def _main_interval(run: Run) -> Interval | None:
-    """That of the starting point, or where there is no such point, the only one."""
-    if run.value is not None:
-        return next((each for each in run.intervals if each.point is None), None)
-    return run.intervals[0] if len(run.intervals) == 1 else None
+    return run.main_value if run.main_value in run.intervals else None
 
 
-def _place(run: Run, check: Interval) -> str:
-    if check.point is None:
-        return "t = 0, x0"
-    dim = run.description.dim
-    x = ", ".join(f"{value:.4g}" for value in check.point[-dim:][:4]) + ", …" * (dim > 4)
-    return f"t = {check.point[0]:.4g}, " * (len(check.point) > dim) + f"x = ({x})"
+def _chart(panel: Panel) -> Chart:
+    figure = blank_figure()
+    return finish(figure, *panel(figure))
+
+
+def _error(error: float | None) -> str:
+    return _UNKNOWN if error is None else f"{error:.2e}"
 
 
 def _interval(check: Interval) -> str:

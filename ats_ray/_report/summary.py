@@ -6,13 +6,13 @@ from typing import Any
 
 Line = tuple[str, str]
 
-_FIGURES = {"value": ("u(0, x0)", ".8g"), "value_error": ("its error", ".2e"), "relative_error": ("RE", ".2e")}
 _INDENT = 10
 
 
-def summary_lines(summary: dict[str, Any], region: Sequence[Line] = ()) -> list[Line]:
+def summary_lines(summary: dict[str, Any], region: Sequence[Line] = (), value_name: str = "u(0, x0)") -> list[Line]:
     """`region` describes a solution that has no single value."""
-    lines = [(label, format(summary[name], form)) for name, (label, form) in _FIGURES.items() if _has(summary, name)]
+    figures = {"value": (value_name, ".8g"), "value_error": ("its error", ".2e"), "relative_error": ("RE", ".2e")}
+    lines = [(label, format(summary[name], form)) for name, (label, form) in figures.items() if _has(summary, name)]
     if _has(summary, "corrected"):
         lines.append(("corrected", f"{summary['corrected']:.8g} ± {summary['half_width']:.2g} (95%)"))
     lines += [*region, estimate_line(summary)]

@@ -26,7 +26,7 @@ def whole_file(path: Path, inputs: Iterable[Path] = ()) -> Iterator[IO[bytes]]:
         target.parent.mkdir(parents=True, exist_ok=True)
         stream = draft.open("xb")
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}; give another name with --out.") from None
+        raise InputError(f"Cannot write {path}: {error.strerror}; give another name.") from None
     try:
         with stream:
             yield stream

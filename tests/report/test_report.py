@@ -35,7 +35,19 @@ def runs(tmp_path_factory):
     model = folder / "model.py"
     model.write_text("import ats_ray as ats\ndef mine(note): return ats.problem('poisson', dim=3)")
     ats.solve(ats.problem("basket", dim=2), out=folder / "option", **QUICK | {"verify": True})
-    flags = "--shards", 0, "--steps", 4, "--points", 256, "--set", f"note={HOSTILE}", "--out", folder / HOSTILE
+    flags = (
+        "--shards",
+        0,
+        "--steps",
+        4,
+        "--width",
+        16,
+        "--no-verify",
+        "--set",
+        f"note={HOSTILE}",
+        "--out",
+        folder / HOSTILE,
+    )
     assert command("run", f"{model}:mine", *flags).status == 0
     return folder / "option", folder / HOSTILE
 
@@ -59,7 +71,7 @@ def test_one_run_shows_its_value_interval_and_charts(option):
     page, summary = report(option), ats.load(option).summary
     assert (option / "report.html").is_file()
     assert titles(page) == ["Spread of the points", *CHARTS]
-    assert f"{summary['value']:.7g}" in page
+    assert f"{summary['value']:.7g}" in page and f"{summary['estimated_error']:.1e}" in page
     corrected, half_width = map(float, re.search(r">([\d.]+) ± ([\d.]+)<", page).groups())
     assert half_width == pytest.approx(summary["half_width"], rel=0.06)
     assert corrected == pytest.approx(summary["corrected"], abs=0.06 * half_width)
@@ -72,7 +84,7 @@ def test_one_run_shows_its_value_interval_and_charts(option):
 
 
 def test_the_times_add_up(option):
-    run = Run(str(option))
+    run = Run(ats.load(option))
     assert sum(run.times) == pytest.approx(run.summary["seconds"], rel=0.02)
     assert run.times[1] == pytest.approx(run.summary["train_seconds"])
 
@@ -80,13 +92,13 @@ def test_the_times_add_up(option):
 def test_a_later_check_is_shown_unless_it_is_of_other_weights(option):
     solution = ats.load(option)
     later = solution.verify(paths=64, seed=1)
-    assert [each.corrected for each in Run(str(option)).intervals] == [later.corrected]
+    assert [each.corrected for each in Run(ats.load(option)).intervals] == [later.corrected]
     elsewhere = solution.verify([[90, 95], [110, 105]], t=0.5, paths=64)
-    shown = [each.corrected for each in Run(str(option)).intervals]
+    shown = [each.corrected for each in Run(ats.load(option)).intervals]
     assert shown == [solution.summary["corrected"], *elsewhere.corrected]
     assert "t = 0.5, x = (90, 95)" in report(option)
     (option / "verify.json").write_text(json.dumps(later.as_dict() | {"value": later.value + 1}))
-    assert [each.corrected for each in Run(str(option)).intervals] == [solution.summary["corrected"]]
+    assert [each.corrected for each in Run(ats.load(option)).intervals] == [solution.summary["corrected"]]
     (option / "verify.json").write_text("{")
     assert "Cannot read verify.json" in refusal("report", option)
 
