@@ -7,7 +7,9 @@ import textwrap
 import time
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from ats_ray._base.errors import RunError, Stopped
 from ats_ray._base.settings import MAY_CHANGE_ON_RESUME, parse_options
@@ -41,6 +43,7 @@ def run(
     problem: Problem,
     parameters: Parameters = None,
     out: Out = None,
+    resume: Annotated[bool, typer.Option("--resume", help="If --out already holds this run, go on with it.")] = False,
     as_json: AsJson = False,
     **settings: Any,
 ) -> None:
@@ -52,7 +55,7 @@ def run(
         from ats_ray._problems.sources import find_equation
 
         equation = find_equation(request.problem, request.parameters)
-        return start_run(equation, request.options, request.out, None, True, began)
+        return start_run(equation, request.options, request.out, None, True, began, resume=resume)
 
     _report(solve, as_json)
 

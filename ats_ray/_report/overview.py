@@ -3,13 +3,15 @@
 import math
 
 import numpy as np
-import torch
 
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.torch_state import own_process_state
+from ats_ray._equations.operator import Operator
 from ats_ray._report.markup import Html, table, tag
 from ats_ray._report.runs import Run
 from ats_ray._report.summary import Line, summary_lines
 
-_HISTORY_ROWS = 12
+_SAMPLE, _HISTORY_ROWS = 2000, 12
 _HISTORY = ("step", "seconds", "interior_loss", "boundary_loss", "estimated_error", "relative_error")
 
 
@@ -29,11 +31,12 @@ def overview_html(run: Run) -> Html:
 
 def _region(run: Run) -> list[Line]:
     lines = []
-    if run.trained and (snapshots := run.folder.read_snapshots()):
-        last = snapshots[max(snapshots)]
-        rows = np.stack([last[name].to_numpy() for name in run.description.layout.names], 1)
-        values = run.solution._values(torch.tensor(rows, dtype=torch.float64, device="cpu"))
-        lines.append(("u", f"from {values.min():.5g} to {values.max():.5g} over the training points"))
+    if run.trained:
+        with own_process_state():
+            operator = Operator(run.solution.equation)
+            rows = operator.region.interior(_SAMPLE, Noise(1, Stream.TEST), run.description.scales.level)
+            values = run.solution._values(operator.layout.flip(rows.double()))
+        lines.append(("u", f"from {values.min():.4g} to {values.max():.4g} in a sample of the trained region"))
     if (check := run.main_value) is not None:
         lines.append(("u", f"{check.value:.8g} at {run.place(check)}"))
         if math.isfinite(check.corrected):

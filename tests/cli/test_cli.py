@@ -49,6 +49,8 @@ def test_run_prints_one_json_object_and_resume_repeats_it():
     assert summary["seconds"] > summary["train_seconds"] > 0 < summary["relative_error"]
     assert summary["value"] == pytest.approx(ats.load("here").value)
     assert json.loads(command("resume", "here", "--json").out) == summary
+    again = command("run", "black-scholes", "--set", "dim=2", "--out", "here", "--json", "--resume", *QUICK_FLAGS)
+    assert json.loads(again.out) == summary
     assert "never overwrites" in refusal("run", "black-scholes", "--out", "here", *QUICK_FLAGS)
 
 

@@ -120,5 +120,5 @@ def test_a_run_over_a_region_prints_its_range_a_value_and_its_error():
     status, out, err = command("run", "poisson", "--set", "dim=2", "--out", "run", *QUICK_FLAGS, "--verify")
     solution = ats.load("run")
     assert status == 0, err
-    assert "over the training points" in out and f"{solution([0, 0]):.8g}"[:6] in out and "at x = (" in out
+    assert "of the trained region" in out and f"{solution([0, 0]):.8g}"[:6] in out and "at x = (" in out
     assert f"estimated error {solution.estimated_error:.1e}" in out
