@@ -93,17 +93,20 @@ class Checked:
 
     def require_separate_rows(self, **given: Tensor) -> None:
         """Refuse a function whose answer at one point depends on the other points, or on their order."""
-        n = len(given["x"])
+        n, d = len(given["x"]), self._as_written(given)["x"].shape[1]
         if self.constant or n < 4:
             return
-        n -= n == self._as_written(given)["x"].shape[1]  # or a constant (d,) would look like one value a row
-        whole = self(**{name: value[:n] for name, value in given.items()}).double()
-        for rows in (torch.arange(n).flip(0) // 2, torch.full((n,), n - 1), torch.full((n,), 1)):
-            part = self(**{name: value[rows] for name, value in given.items()}).double()
-            expected = whole[rows] if len(whole) == n else whole
-            slack = 1e-3 * float(whole.nan_to_num(0.0, 0.0, 0.0).abs().max())
-            agree = torch.isclose(part, expected, rtol=0, atol=slack, equal_nan=True)
-            if not agree.all():
+
+        def at(rows: Tensor) -> Tensor:
+            rows = rows[: len(rows) - (len(rows) == d)]  # or a constant (d,) would look like one value a row
+            result = self(**{name: value[rows] for name, value in given.items()}).double()
+            return result if len(result) == len(rows) else result.expand(len(rows), -1)
+
+        whole = at(torch.arange(n))
+        slack, n = 1e-3 * float(whole.nan_to_num(0.0, 0.0, 0.0).abs().max()), len(whole)
+        for rows in (torch.arange(n).flip(0) // 2, torch.full((n + 3,), n - 1), torch.full((3,), 1)):
+            part = at(rows)
+            if not torch.isclose(part, whole[rows[: len(part)]], rtol=0, atol=slack, equal_nan=True).all():
                 raise InputError(
                     f"{self.name} mixes rows: its answer at one point depends on the other points of the batch. "
                     "Give each sum, mean, max or norm its axis, as in x.sum(1), and write x[:, 0] for a coordinate."

@@ -14,8 +14,8 @@ from ats_ray._equations.checked import Checked, spell
 from ats_ray._equations.coefficients import Coefficients
 from ats_ray._equations.definitions import Condition, Dirichlet, Periodic, Robin
 from ats_ray._equations.diffusion import Sigma
-from ats_ray._equations.domains import Domain, corners
-from ats_ray._equations.domains.base import foot
+from ats_ray._equations.domains import Combination, Domain, corners
+from ats_ray._equations.domains.base import foot, mirror
 
 _UNCLAIMED, _PERIODIC = -1, -2  # in place of a condition's number
 _MOST_BOUNCES = 4  # in one step, in a corner
@@ -97,6 +97,7 @@ class Walls:
             self._wrap(number, part) for number, part in enumerate(conditions, 1) if not isinstance(part, Periodic)
         ]
         self.has_flux, self.exact = any(part.flux for part in self._parts), domain._measured
+        self.has_robin = any(part.coefficient is not None for part in self._parts)
         # Seams between conditions go to the last, unless some face rightly has none.
         self._rest = len(self._parts) - 1
 
@@ -143,11 +144,18 @@ class Walls:
         variance, outward = sigma.transpose(self._padded(normal)).square().sum(-1) * dt, (step * normal).sum(-1)
         push = (outward + (outward.square() - 2 * variance * (1 - uniform).log()).sqrt()) / 2 - depth
         rows = (push > 0).nonzero()[:, 0]
-        share = (depth / (depth + (depth - outward).abs()))[rows].nan_to_num(0.0).clamp(0, 1)
-        passing = torch.lerp(start[rows], end[rows], share[:, None])
-        gap = depth[rows] - share * outward[rows]
-        contact = self._with(passing, foot(passing[:, state], gap, normal[rows]))
-        self._meet(crossing, rows, contact, share, push[rows], normal[rows])
+        if len(rows):
+            depth, normal, outward = depth[rows], normal[rows], outward[rows]
+            share = (depth / (depth + (depth - outward).abs())).nan_to_num(0.0).clamp(0, 1)
+            passing = torch.lerp(start[rows], end[rows], share[:, None])
+            near = mirror(passing[:, state], *corners(self._solid, x))  # it may lie beyond a second face
+            level = foot(near, depth - ((near - x[rows]) * normal).sum(-1), normal)
+            contact = self._onto_solid(self._with(passing, level))
+            if isinstance(self._solid, Combination):  # past the end of a face, the nearest wall may be far away
+                astray = (contact[:, state] - level).norm(dim=1, keepdim=True) > step[rows].norm(dim=1, keepdim=True)
+                below = self._onto_solid(self._with(passing, foot(x[rows], depth, normal))) if astray.any() else contact
+                contact = torch.where(astray, below, contact)
+            self._meet(crossing, rows, contact, share, push[rows], normal)
         for _ in range(_MOST_BOUNCES):  # a second wall, or one whose distance is not known
             rows = (~crossing.ended & ~self._solid.contains(crossing.points[:, state])).nonzero()[:, 0]
             if not len(rows):
@@ -228,10 +236,10 @@ class Walls:
         )
 
     def _owners(self, points: Tensor) -> Tensor:
-        """For each row, the index of the first condition that claims it."""
+        """For each snapped row, the index of the first condition that claims it."""
         owner = torch.full_like(points[:, 0], self._rest, dtype=torch.long)
         if any(part.where is not None for part in self._parts):
-            exact = self.snap(points.double())
+            exact = points if points.dtype == torch.float64 else self.snap(points.double())
             for index, part in reversed(list(enumerate(self._parts))):
                 if part.where is not None:
                     owner = owner.masked_fill(torch.logical_or(*self._claims(part.where, exact)), index)
@@ -282,14 +290,10 @@ class Walls:
         self, crossing: Crossing, rows: Tensor, contact: Tensor, share: Tensor, push: Tensor, normal: Tensor
     ) -> None:
         """End those of the rows whose contact is with a Dirichlet wall, and push the others back."""
-        if not len(rows):
-            return
-        contact = self._onto_solid(contact)
         owner = self._owners(contact)
-        ends, flux = (
-            torch.isin(owner, owner.new_tensor([index for index, part in enumerate(self._parts) if part.flux == kind]))
-            for kind in (False, True)
-        )
+        # Two more entries, which the negative owners reach.
+        kinds = owner.new_tensor([[not part.flux, part.flux] for part in self._parts] + [[False, False]] * 2)
+        ends, flux = kinds[owner].bool().T
         back = crossing.points[rows]
         back = self._with(back, back[:, self._state] - push[:, None] * normal)
         crossing.points[rows] = torch.where(ends[:, None], contact, back)

@@ -22,6 +22,7 @@ _MOST_REJECTIONS = 2_000_000
 _OPERATORS = {"-": operator.sub, "|": operator.or_, "&": operator.and_}
 
 Window = tuple[np.ndarray, np.ndarray]  # the corners of the part of an unbounded domain that matters
+Cover = tuple[list["Domain"], list[float]]
 
 
 class Domain(ABC):
@@ -103,6 +104,10 @@ class Domain(ABC):
         reach = np.abs(np.concatenate([np.asarray(corner, float) for corner in self.bounds]))
         return float(reach[np.isfinite(reach)].max(initial=0)) or 1.0
 
+    def _holds(self, x: Tensor) -> Tensor:
+        """`contains`, where that is quicker for taking no care over points on the boundary."""
+        return self.contains(x)
+
     def _nearest(self, x: Tensor, unit: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The distance to the nearest wall, negative outside and infinite if unknown, and that wall's outward normal.
 
@@ -142,6 +147,17 @@ class Domain(ABC):
     def _opened(self, axes: Collection[int]) -> "Domain":
         """The domain without the faces that are joined on these axes."""
         raise InputError(f"Periodic joins two faces of a Box, but the domain is a {type(self).__name__}; use a Box.")
+
+    def _clipped(self, window: Window) -> "Domain":
+        """A bounded domain that is the same within the window."""
+        if not self._bounded:
+            raise InputError(f"{type(self).__name__} has infinite bounds, which only a Box may; make them finite.")
+        return self
+
+    def _covering(self, window: Window) -> Cover:
+        """Shapes whose union holds all of the domain within the window, and the logarithms of their volumes."""
+        shape = self._clipped(window)
+        return [shape], [shape._log_volume()]
 
     def _log_volume(self) -> float:
         filled = float(self.contains(within_bounds(self, 16_384, np.random.default_rng(0))).float().mean())
@@ -213,14 +229,12 @@ class Combination(Domain):
         return _collect(draw, n, _MOST_REJECTIONS // max(self.dim, 8), self._empty)
 
     def sample_boundary(self, n: int, rng: np.random.Generator) -> Tensor:
-        # An unbounded shape has no area, so the part of it within our bounds stands in for it.
-        shares = _shares([shape._log_area() if shape._bounded else Domain._log_area(self) for shape in self._shapes])
+        shapes = [shape._clipped(self.bounds) for shape in self._shapes]
+        shares = _shares([shape._log_area() for shape in shapes])
 
         def draw(count: int) -> Tensor:
-            parts = []
-            for shape, each in zip(self._shapes, rng.multinomial(count, shares).tolist(), strict=True):
-                x = shape.sample_boundary(each, rng) if shape._bounded else shape._survey(each, rng, self.bounds)
-                parts.append(self._exposed(shape, float32(x), rng))
+            counts = zip(shapes, rng.multinomial(count, shares).tolist(), strict=True)
+            parts = [self._exposed(shape, float32(shape.sample_boundary(each, rng)), rng) for shape, each in counts]
             return _shuffled(parts, rng)
 
         return _collect(draw, n, _MOST_REJECTIONS, self._empty)
@@ -249,19 +263,14 @@ class Combination(Domain):
         return [shape for part in parts for shape in part]
 
     @cached_property
-    def _cover(self) -> tuple[list[Domain], list[float]]:
-        """Shapes whose union holds the domain, and the logarithms of their volumes."""
-        first, second = (
-            part._cover if isinstance(part, Combination) else ([part], [part._log_volume()])
-            for part in (self.first, self.second)
-        )
+    def _cover(self) -> Cover:
+        return self._covering(self.bounds)
+
+    def _covering(self, window: Window) -> Cover:
+        first, second = self.first._covering(window), self.second._covering(window)
         if self.sign == "|":
             return first[0] + second[0], first[1] + second[1]
-        smaller = min(first, second, key=lambda cover: np.logaddexp.reduce(cover[1]))
-        shapes, volumes = first if self.sign == "-" else smaller
-        if math.isinf(max(volumes)) and self._bounded:  # unbounded shapes that bound each other
-            return [_Bounds(self.bounds)], [float(np.log(_sides(self)).sum())]
-        return shapes, volumes
+        return first if self.sign == "-" else min(first, second, key=lambda cover: np.logaddexp.reduce(cover[1]))
 
     @property
     def _measured(self) -> bool:
@@ -272,23 +281,32 @@ class Combination(Domain):
         return super()._size if self._bounded else max(shape._size for shape in self._shapes)
 
     def _nearest(self, x: Tensor, unit: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        depth, normal = super()._nearest(x)
-        least = depth
-        for shape in self._shapes:
-            own_depth, own = shape._nearest(x, unit)
-            side = self._side(foot(x, own_depth, own), own)
-            gap = own_depth.abs() if unit is None else own_depth.abs() / (own * unit).norm(dim=-1)
-            nearer = (side != 0) & (gap < least)
-            least, depth = torch.where(nearer, gap, least), torch.where(nearer, side * own_depth, depth)
-            normal = torch.where(nearer[:, None], side[:, None] * own, normal)
+        depths, normals = map(torch.stack, zip(*(shape._nearest(x, unit) for shape in self._shapes), strict=True))
+        gaps = depths.abs() if unit is None else depths.abs() / (normals * unit).norm(dim=-1)
+        (depth, normal), rows = super()._nearest(x), torch.arange(len(x), device=x.device)
+        for _ in self._shapes:  # each shape's nearest wall in turn, until one proves to be ours too
+            shape = gaps[:, rows].argmin(0)
+            own_depth, own = depths[shape, rows], normals[shape, rows]
+            side = self._side(foot(x[rows], own_depth, own), own)
+            depth[rows], normal[rows] = torch.where(side == 0, math.inf, side * own_depth), side[:, None] * own
+            gaps[shape, rows], rows = math.inf, rows[side == 0]
+            if not len(rows):
+                break
         return depth, normal
 
     def _snap(self, x: Tensor) -> Tensor:
-        for _ in range(2):
-            depth, normal = self._nearest(x)
-            # A point far from every measured wall lies in a corner, or on a shape of the user's own.
-            x = foot(x, depth.masked_fill(depth.abs() > 1e-3 * self._size, math.inf), normal)
-        return x if self._measured else _tidy(self, x)
+        depth, normal = self._nearest(x)
+        far = depth.abs() > _PROBE * self._size
+        if not self._measured:  # a point far from every measured wall lies on a shape of the user's own
+            return _tidy(self, foot(x, depth.masked_fill(far, math.inf), normal))
+        x = foot(x, depth, normal)
+        if far.any():
+            x[far] = foot(x[far], *self._nearest(x[far]))
+        return x
+
+    def _holds(self, x: Tensor) -> Tensor:
+        first, second = self.first._holds(x), self.second._holds(x)
+        return first & ~second if self.sign == "-" else _OPERATORS[self.sign](first, second)
 
     def _survey(self, n: int, rng: np.random.Generator, window: Window) -> Tensor:
         each, window = max(n // len(self._shapes), 256), self.bounds if self._bounded else window
@@ -300,23 +318,13 @@ class Combination(Domain):
     def _side(self: Domain, x: Tensor, direction: Tensor) -> Tensor:
         """1 where the direction leads out of the domain at x, −1 where it leads in, and 0 away from the boundary."""
         step = _PROBE * self._size * direction
-        behind, ahead = self.contains(torch.cat([x - step, x + step])).to(x).view(2, -1)
+        behind, ahead = self._holds(torch.cat([x - step, x + step])).to(x).view(2, -1)
         return behind - ahead
 
     def _exposed(self, shape: Domain, x: Tensor, rng: np.random.Generator) -> Tensor:
         """Those of a shape's boundary points that are ours too."""
         across = shape._nearest(x)[1] if shape._measured else float32(rng.standard_normal(x.shape))
         return x[self._side(x, across) != 0]
-
-
-class _Bounds(Domain):
-    bounds: tuple[Any, Any] = (), ()
-
-    def __init__(self, bounds: Window) -> None:
-        self.bounds = bounds
-
-    def contains(self, x: Tensor) -> Tensor:
-        return torch.ones_like(x[:, 0], dtype=torch.bool)
 
 
 def corners(domain: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -336,9 +344,10 @@ def first_exit(domain: Domain, start: Tensor, end: Tensor) -> Tensor:
     for level in range(1, _BISECTIONS // 4 + 1):
         width = _SECTIONS**-level
         x = torch.lerp(start[rows], end[rows], (low[rows] + width * marks)[..., None])
-        passed = domain.contains(x.flatten(0, 1)).view(_SECTIONS, -1).to(start).cumprod(0).sum(0)
+        passed = domain._holds(x.flatten(0, 1)).view(_SECTIONS, -1).to(start).cumprod(0).sum(0)
         low[rows] += width * (passed if level == 1 else passed.clamp(max=_SECTIONS - 1))
-        rows = rows[low[rows] < 1]
+        if not len(rows := rows[low[rows] < 1]):
+            break
     return low
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ats_ray._base.errors import InputError
 from ats_ray._base.labels import Labels, by_label, coordinate_labels
 from ats_ray._base.values import as_vector
-from ats_ray._equations.domains.base import Domain, Window, corners, float32, mirror, within_bounds
+from ats_ray._equations.domains.base import Combination, Domain, Window, corners, float32, mirror, within_bounds
 
 
 class Box(Domain):
@@ -53,14 +53,22 @@ class Box(Domain):
         return (room / step).nan_to_num(nan=1.0, posinf=1.0, neginf=1.0).amin(-1).clamp(0, 1)
 
     def _nearest(self, x: Tensor, unit: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        axis, level, upper = self._face(x, unit)
+        side = 2 * upper.to(x) - 1
+        return ((level - x.gather(-1, axis)) * side)[:, 0], torch.zeros_like(x).scatter(-1, axis, side)
+
+    def _snap(self, x: Tensor) -> Tensor:
+        axis, level, _ = self._face(x, None)
+        return x.clamp(*corners(self, x)).scatter(-1, axis, torch.where(level.isfinite(), level, x.gather(-1, axis)))
+
+    def _face(self, x: Tensor, unit: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The nearest face's axis, its level on that axis, and whether it is the upper one, each as (n, 1)."""
         lower, upper = corners(self, x)
         below, above = x - lower, upper - x
-        gaps = torch.minimum(below, above)
-        if unit is None:
-            unit = torch.where((upper - lower).isfinite(), upper - lower, 1.0)
-        axis = (gaps / unit).argmin(-1, keepdim=True)
-        side = torch.where(above < below, 1.0, -1.0).to(x).gather(-1, axis)
-        return gaps.gather(-1, axis)[:, 0], torch.zeros_like(x).scatter(-1, axis, side)
+        unit = (upper - lower).nan_to_num(posinf=1.0) if unit is None else unit
+        axis = (torch.minimum(below, above) / unit).argmin(-1, keepdim=True)
+        is_upper = (above < below).gather(-1, axis)
+        return axis, torch.where(is_upper, upper[axis], lower[axis]), is_upper
 
     def _survey(self, n: int, rng: np.random.Generator, window: Window) -> Tensor:
         levels = np.concatenate(self.bounds)
@@ -81,6 +89,13 @@ class Box(Domain):
         joined = np.isin(np.arange(self.dim), list(axes))
         return Box(np.where(joined, -math.inf, self.lower), np.where(joined, math.inf, self.upper))
 
+    def _clipped(self, window: Window) -> Domain:
+        if self._bounded:
+            return self
+        margin = 0.01 * (window[1] - window[0])  # so that the new faces lie outside
+        low, high = np.minimum(window[0], self.upper) - margin, np.maximum(window[1], self.lower) + margin
+        return Box(np.where(np.isinf(self.lower), low, self.lower), np.where(np.isinf(self.upper), high, self.upper))
+
     def _log_volume(self) -> float:
         return float(np.log(self.upper - self.lower).sum())
 
@@ -94,6 +109,8 @@ def check_domain(domain: Any, bounded: bool = True) -> Domain:
     name, box = type(domain).__name__, Box(*domain.bounds)
     if bounded:
         _require_bounded(box)
+    if not (box._bounded or domain._measured or isinstance(domain, Combination)):
+        raise InputError(f"{name} has infinite bounds, which only a Box may; make them finite.")
     x = box.sample(box.dim + 3, np.random.default_rng(0)) if box._bounded else torch.zeros(box.dim + 3, box.dim)
     inside = domain.contains(x)
     if not isinstance(inside, Tensor) or inside.dtype != torch.bool or inside.shape != (len(x),):

@@ -36,7 +36,9 @@ class Polygon(Domain):
         return self.vertices.min(0), self.vertices.max(0)
 
     def contains(self, x: Tensor) -> Tensor:
-        return self._nearest(x)[0] >= -ROUNDING * self._size
+        inside = self._holds(x)
+        inside[~inside] = self._nearest(x[~inside])[0] >= -ROUNDING * self._size
+        return inside
 
     def sample_boundary(self, n: int, rng: np.random.Generator) -> Tensor:
         return self._on_edges(rng.choice(len(self.vertices), size=n, p=self._lengths / self._lengths.sum()), rng)
@@ -52,18 +54,21 @@ class Polygon(Domain):
     def _lengths(self) -> np.ndarray:
         return np.linalg.norm(self._edges, axis=1)
 
+    def _holds(self, x: Tensor) -> Tensor:
+        """A ray to the right from a point inside crosses the boundary an odd number of times."""
+        (left, low), (run, rise) = (torch.as_tensor(each).to(x).T[..., None] for each in (self.vertices, self._edges))
+
+        def odd(across: Tensor, up: Tensor) -> Tensor:
+            below = low > up
+            return ((below != below.roll(-1, 0)) & (across < left + (up - low) * (run / rise))).sum(0) % 2 == 1
+
+        return torch.cat([odd(*chunk.T.contiguous()) for chunk in x.split(_MOST_PAIRS // len(left))])
+
     def _nearest(self, x: Tensor, unit: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        starts = torch.as_tensor(self.vertices).to(x)
-        ends, depths, normals = starts.roll(-1, 0), [], []
-        for chunk in x.split(_MOST_PAIRS // len(starts)):
-            # A ray to the right crosses the boundary of a point inside an odd number of times.
-            across, up = chunk[:, :1], chunk[:, 1:]
-            meets = torch.lerp(starts[:, 0], ends[:, 0], (up - starts[:, 1]) / (ends[:, 1] - starts[:, 1]))
-            inside = (((starts[:, 1] > up) != (ends[:, 1] > up)) & (across < meets)).sum(1) % 2 == 1
-            depth, normal = nearest_edge(chunk, starts, ends, inside, ROUNDING * self._size)
-            depths.append(depth)
-            normals.append(normal)
-        return torch.cat(depths), torch.cat(normals)
+        starts, slack = torch.as_tensor(self.vertices).to(x), ROUNDING * self._size
+        chunks = x.split(_MOST_PAIRS // len(starts))
+        found = [nearest_edge(chunk, starts, starts.roll(-1, 0), self._holds(chunk), slack) for chunk in chunks]
+        return torch.cat([depth for depth, _ in found]), torch.cat([normal for _, normal in found])
 
     def _survey(self, n: int, rng: np.random.Generator, window: Any) -> Tensor:
         return self._on_edges(np.arange(n) % len(self.vertices), rng)
@@ -80,8 +85,8 @@ def nearest_edge(x: Tensor, starts: Tensor, ends: Tensor, inside: Tensor, slack:
     lengths = (ends - starts).norm(dim=1)
     tangents = (ends - starts) / lengths[:, None]
     normals = torch.stack([tangents[:, 1], -tangents[:, 0]], 1)
-    offsets = starts - x[:, None]
-    depths, along = (offsets * normals).sum(-1), -(offsets * tangents).sum(-1)
+    across, up = starts[:, 0] - x[:, :1], starts[:, 1] - x[:, 1:]
+    depths, along = across * normals[:, 0] + up * normals[:, 1], -(across * tangents[:, 0] + up * tangents[:, 1])
     beyond = along - torch.minimum(along.clamp(min=0), lengths)
     distance, edge = torch.hypot(depths, beyond).min(1)
     depth, beyond = (each.gather(1, edge[:, None]) for each in (depths, beyond))
