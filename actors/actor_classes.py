@@ -13,8 +13,11 @@ from ats_ray._networks.weights import set_weights
 from ats_ray._sampling.parts import Choice
 from ats_ray._sampling.shard import Shard
 from ats_ray._storage.code import unpack
-from ats_ray._training.learner import Learner, Report
+from ats_ray._training.learner import Report
+from ats_ray._training.normal_equations import Assembler, Partial, Request
+from ats_ray._training.worker_group import make_learner
 from ats_ray.actors.checkpointer import Extent, with_extent
+from ats_ray.actors.shard_calls import ShardCalls
 
 
 class _Actor:
@@ -35,6 +38,7 @@ class ShardActor(_Actor):
         super().__init__()
         scheme, network = unpack(packed)
         self.shard = Shard(scheme, network, self.device)
+        self._assembler: Assembler | None = None
 
     def start(self, blocks: range, weights: np.ndarray | None) -> tuple[Piece, Extent]:
         return with_extent(self.shard.start(blocks, weights))
@@ -62,6 +66,13 @@ class ShardActor(_Actor):
         own = self._overlapping(blocks, pieces, extents)
         return with_extent(self.shard.collect(blocks, round_, weights, own, choice))
 
+    def assemble(self, plan: list[Any], request: Request, share: range, *pieces: Piece) -> Partial:
+        """`plan` holds a reference, which is resolved only once."""
+        if self._assembler is None:
+            own = unpack(ray.get(plan)[0])
+            self._assembler = Assembler(own, own.network.to(self.device), self.device)
+        return self._assembler(request, share, pieces)
+
     def run(self, packed: bytes, weights: np.ndarray, part: Any) -> Any:
         task: Callable[[Any, Any], Any] = unpack(packed)
         set_weights(self.shard.network, weights)
@@ -79,11 +90,11 @@ class LearnerActor(_Actor):
     def __init__(self, packed: bytes) -> None:
         """`packed` holds a plan."""
         super().__init__()
-        self.learner = Learner(unpack(packed), self.device)
+        self.learner = make_learner(unpack(packed), self.device)
         self._first = self.learner.state()
 
-    def train(self, round_: int, *pieces: Piece) -> tuple[np.ndarray, Report]:
-        return self.learner.train(round_, pieces)
+    def train(self, round_: int, shards: ShardCalls, *pieces: Piece) -> tuple[np.ndarray, Report]:
+        return self.learner.train(round_, pieces, shards)
 
     def state(self) -> dict[str, np.ndarray]:
         return self.learner.state()

@@ -21,6 +21,7 @@ from ats_ray.actors.actor_classes import LearnerActor
 from ats_ray.actors.checkpointer import Checkpointer
 from ats_ray.actors.failures import fetch
 from ats_ray.actors.placement import living_nodes, place
+from ats_ray.actors.shard_calls import ShardCalls
 from ats_ray.actors.shards import RemotePoints, ShardPool, survives
 
 T = TypeVar("T")
@@ -60,7 +61,8 @@ class RayWorkerGroup:
         return self.pool.sample(round_, points, weights)
 
     def train(self, round_: int, points: RemotePoints) -> tuple[Handle, Handle]:
-        weights, report = self.learner.train.options(num_returns=2).remote(round_, *points.pieces)
+        shards = ShardCalls(self.pool.actors, self._packed, points.pieces)
+        weights, report = self.learner.train.options(num_returns=2).remote(round_, shards, *points.pieces)
         return weights, report
 
     def fetch(self, handle: Handle) -> Any:

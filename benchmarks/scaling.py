@@ -22,7 +22,7 @@ from ats_ray._base.torch_state import use_one_thread
 from ats_ray._networks.weights import get_weights
 from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.parts import BLOCK
-from ats_ray._training.learner import Learner
+from ats_ray._training.gradient_descent import GradientLearner
 from ats_ray.actors.cluster import connected
 from ats_ray.actors.shards import RemotePoints, ShardPool
 
@@ -82,7 +82,7 @@ def main() -> None:
         coordination, _, sending = round_seconds(idle, options.teams, 2 * options.repeats)
         sampling, points, _ = round_seconds(plan, [1, 2], options.repeats)
         pieces = ray.get(points.pieces)
-        learner = Learner(plan)
+        learner = GradientLearner(plan)
         step = median_seconds(lambda round_: learner.train(round_, pieces), 3) / plan.settings.round_steps
         walker_bytes = sum(array.nbytes for piece in pieces for array in piece[:4]) / options.points
     scores = np.random.default_rng(0).random((LARGE, CANDIDATES), np.float32)

@@ -19,7 +19,7 @@ from ats_ray._networks.base import Network
 from ats_ray._networks.weights import get_weights
 from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.indicators import ResidualSize
-from ats_ray._training.learner import Learner
+from ats_ray._training.gradient_descent import GradientLearner
 from ats_ray._training.session import start_workers
 
 _PRODUCTS = ("mm", "addmm", "addmm_", "bmm", "baddbmm_", "addmv", "addmv_", "mv")
@@ -88,7 +88,7 @@ def autograd_against_indicator(dim: int) -> tuple[float, float]:
 
 def step_against_products(**options: int) -> tuple[float, float]:
     plan = plan_for("black-scholes", 100, **options)
-    learner, pieces = Learner(plan), [plan.shard().start(range(plan.scheme.blocks), None)]
+    learner, pieces = GradientLearner(plan), [plan.shard().start(range(plan.scheme.blocks), None)]
     learner.train(0, pieces)  # the optimiser does more in its first steps
     with Products() as products:
         learner.train(1, pieces)

@@ -19,7 +19,7 @@ manufactured = nonlinear_drift
 
 
 def plan_for(equation, module=None, **options):
-    return make_plan(equation, Options(**options), module)
+    return make_plan(equation, Options(**{"recipe": "soap"} | options), module)
 
 
 def perturbed(network, size=0.1):

@@ -29,6 +29,11 @@ class PointSet:
         self._boundary_starts = np.cumsum([0, *(len(piece.boundary) for piece in pieces)])
         self.boundary_size = int(self._boundary_starts[-1])
 
+    @property
+    def mean_weight(self) -> float:
+        """Of an even sample of the slots."""
+        return float(self.weights(self.thinned(4096)).mean())
+
     def walkers(self, slots: np.ndarray) -> np.ndarray:
         return self._take("walkers", self._owner[slots - self.slots.start], self._row[slots - self.slots.start])
 

@@ -28,7 +28,7 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    recipe: str | None = _choice("default: our best settings. paper: the paper's.")
+    recipe: str | None = _choice("default: our best settings. soap: gradient descent. paper: the paper's.")
     method: str | None = _choice("The loss: paired, pinn, dflm, fbstd1 or fbstd2.")
     sampler: str | None = _choice("ats: adaptive trajectories. plain: no adaptivity. rad: resampling by residual.")
     indicator: str | None = _choice("What scores candidates: paired, ind1, ind2, ind3, ind4, indp or indf.")
@@ -45,7 +45,7 @@ class Options(BaseModel):
     device: str | None = _choice("The learner's device: auto, cpu or cuda.")
     shard_gpus: float | None = Field(None, description="GPUs for each shard, such as 0.25.", ge=0, le=1)
     checkpoint_seconds: float | None = _amount("The least time between checkpoints.")
-    verify: bool | None = _choice("End with a Monte Carlo check; by default, where there is no exact solution.")
+    verify: bool | None = _choice("End with an estimate of the error and a Monte Carlo check; on by default.")
     features: bool | None = _choice("Give the network summaries of x beside x itself.")
     width: int | None = _count("Units in a layer.", 4096)
     depth: int | None = _count("Hidden layers, or residual blocks in the paper's network.", 32)
@@ -101,6 +101,7 @@ class Settings(BaseModel):
     steps: int | None
     time_limit: float | None = None
     tolerance: float | None = None
+    may_end_early: bool = False  # the budget is only an upper bound
     seed: int = 0
     shards: int | None = None  # None: as many as fit the cluster
     staleness: int

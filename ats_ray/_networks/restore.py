@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._base.values import under
 from ats_ray._equations.operator import Operator
+from ats_ray._networks.ansatz import Ansatz
 from ats_ray._networks.base import Network, UserNetwork
 from ats_ray._networks.features import Features
 from ats_ray._networks.perceptron import Perceptron
@@ -32,6 +33,8 @@ def restore_network(
     network: Network
     if kind == "user":
         network = UserNetwork(module().cpu().eval())
+    elif kind == "ansatz":
+        network = Ansatz.restore(shape, tensors)
     elif kind == "resnet":
         network = ResNet(**shape, noise=noise)
     else:

@@ -15,6 +15,7 @@ from ats_ray._networks.features import Features
 from ats_ray._networks.perceptron import FEW_COORDINATES, Perceptron
 from ats_ray._networks.resnet import ResNet
 from ats_ray._networks.summaries import Focus, Separable, SoftExtreme, Summary, TerminalValue
+from ats_ray._planning.ansatz_design import design_ansatz
 from ats_ray._planning.pilot import Pilot
 from ats_ray._planning.terminal_fits import fit_extreme, fit_index, is_smooth
 
@@ -31,6 +32,8 @@ def design_network(
     if module is not None:
         # Only parameters travel and train, so dropout and batch statistics must hold still.
         network = UserNetwork(copy.deepcopy(module).cpu().eval())
+    elif settings.network == "ansatz":
+        network = design_ansatz(operator, settings, pilot)
     elif settings.network == "perceptron":
         summaries, sufficient = _choose_summaries(operator, pilot) if settings.features else ([], False)
         features, width = _scale_features(operator, pilot, summaries, sufficient), settings.width

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from ats_ray._base import work
 from ats_ray._base.errors import InputError, look_up, unknown
 from ats_ray._base.settings import MOST_CANDIDATES, Options, Settings
 from ats_ray._equations.operator import Operator
@@ -25,9 +26,36 @@ _ELLIPTIC_ONLY = ("dflm", "ind1", "ind2", "ind3", "ind4")
 _PARABOLIC_ONLY = ("fbstd1", "fbstd2", "indf")
 _MOST_EXACT_SOURCES = 4  # past this, an exact trace costs more than its lower noise repays
 _BATCH = 256
+_STEPS, _PATIENCE = 4000, 10  # the budget, and how many times more a run may take to meet a tolerance
+_MOST_EXACT_DIMENSIONS = 256
+_OF_GRADIENT_DESCENT = {"network", "method", "learning_rate", "width", "depth", "batch", "round_steps", "time_step"}
 
 
 def _default(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[str, Any]:
+    """Gauss-Newton, unless an exact trace costs too much or a setting of gradient descent is given."""
+    if operator.dim > _MOST_EXACT_DIMENSIONS or given.keys() & _OF_GRADIENT_DESCENT:
+        return _soap(operator, scales, given)
+    steps = given.get("steps", _STEPS * (_PATIENCE if "tolerance" in given else 1))
+    if "time_limit" in given and "steps" not in given:
+        steps = given["time_limit"] / work.STEP
+    points = given.get("points", 2048 * min(max(round(4 * math.sqrt(steps / _STEPS)), 1), 8))
+    return _soap(operator, scales, given) | {
+        "method": "pinn",
+        "indicator": "indp",
+        "points": points,
+        "candidates": 2,
+        "steps": math.ceil(steps),
+        "may_end_early": "tolerance" in given or not given.keys() & {"steps", "time_limit"},
+        "batch": points,
+        "round_steps": 16,
+        "boundary_points": max(points // 4, 1),
+        "boundary_weight": 30.0,
+        "optimiser": "gauss-newton",
+        "network": "ansatz",
+    }
+
+
+def _soap(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[str, Any]:
     points, batch = given.get("points", 2048), given.get("batch", _BATCH)
     haste = min(max(math.sqrt(1000 / given.get("steps", 1000)), 1), 2.5)  # a short run has no time to creep
     return {
@@ -45,7 +73,7 @@ def _default(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[
         "batch": min(batch, points),
         "round_steps": max(32, math.ceil(points / batch)),
         "boundary_points": points,
-        "boundary_weight": 1.0 if operator.timed else 10.0,
+        "boundary_weight": 1.0 if operator.region.follows_paths else 10.0,
         "time_step": scales.duration / 50 if operator.timed else scales.shortest * 1.5e-3,
         "dflm_target": "fixed",  # differentiating a noisy target penalises |∇u| too
         "optimiser": "soap",
@@ -88,12 +116,13 @@ def _paper(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[st
 
 RECIPES: dict[str, Callable[[Operator, Scales, dict[str, Any]], dict[str, Any]]] = {
     "default": _default,
+    "soap": _soap,
     "paper": _paper,
 }
 
 
 def resolve(options: Options, operator: Operator, scales: Scales, own_network: bool = False) -> Settings:
-    given = _spelt(options)
+    given = _spelt(options) | ({"network": "user"} if own_network else {})
     recipe = given.get("recipe", "default")
     values = {"recipe": recipe, "sampler": "ats", **look_up("recipe", recipe, RECIPES)(operator, scales, given)}
     if given.get("sampler") == "plain":
@@ -103,7 +132,7 @@ def resolve(options: Options, operator: Operator, scales: Scales, own_network: b
     if "time_limit" in given:
         values["steps"] = None
     if own_network:
-        values |= {"network": "user", "features": False}
+        values |= {"features": False}
     values |= given
     if operator.timed:  # paths must land on the horizon
         values["time_step"] = operator.horizon / max(round(operator.horizon / values["time_step"]), 1)
@@ -149,7 +178,7 @@ def _refuse_nonsense(settings: Settings, given: dict[str, Any], operator: Operat
             "indicator_samples" in given and settings.indicator not in _ELLIPTIC_ONLY
         ),
         "Only the default recipe's own network takes features; leave features out.": (
-            settings.features and settings.network != "perceptron"
+            settings.features and settings.network not in ("ansatz", "perceptron")
         ),
         f"batch is {settings.batch}, more than the {settings.points} points; lower it or raise points.": (
             settings.batch > settings.points

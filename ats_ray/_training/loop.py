@@ -107,7 +107,7 @@ class Loop:
         report = self._workers.fetch(finished.report)
         if report.fault is None:
             self._recorder.record(finished.number, report, self._workers, finished.points, finished.weights)
-        if report.fault is None and report.spent < 1:
+        if report.fault is None and report.spent < 1 and not self._recorder.converged:
             return None
         self._recorder.settle(self._workers)
         return Outcome(self._workers.fetch(finished.weights), "failed" if report.fault else "finished", report.fault)

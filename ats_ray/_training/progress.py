@@ -13,7 +13,7 @@ _LINES = 10
 @contextmanager
 def show_progress(wanted: bool | None) -> Iterator[Watcher]:
     terminal = sys.stderr is not None and sys.stderr.isatty()
-    if wanted is False or not (wanted or terminal):
+    if wanted is False or not (wanted or terminal or "ipykernel" in sys.modules):
         yield lambda report, error: None
     elif terminal:
         from rich.console import Console

@@ -6,6 +6,8 @@ import time
 import warnings
 from collections.abc import Callable
 
+from torch import Tensor
+
 from ats_ray._base.errors import AccuracyWarning
 from ats_ray._checks.exact import TestSet
 from ats_ray._networks.weights import set_weights
@@ -13,8 +15,9 @@ from ats_ray._planning.plan import Plan
 from ats_ray._storage.folder import RunFolder
 from ats_ray._storage.history import History, append_round
 from ats_ray._storage.snapshots import SnapshotJob
+from ats_ray._training import tolerance
 from ats_ray._training.learner import Report
-from ats_ray._training.worker_group import Handle, Points, WorkerGroup
+from ats_ray._training.worker_group import Handle, Points, WorkerGroup, spread_over
 
 _ERROR_CHECKS, _SNAPSHOTS = 50, 5  # over the whole budget
 _COLLAPSED_SPREAD = 0.25
@@ -23,8 +26,11 @@ Watcher = Callable[[Report, float | None], None]  # told each report, and the la
 
 
 class Recorder:
-    def __init__(self, plan: Plan, folder: RunFolder, tests: TestSet | None, watcher: Watcher, began: float) -> None:
-        """`began` is the time.monotonic() at which this process started on the run."""
+    def __init__(
+        self, plan: Plan, folder: RunFolder, tests: TestSet | None, region: Tensor, watcher: Watcher, began: float
+    ) -> None:
+        """`region` has the points over which errors count. `began` is the time.monotonic() of this process's start."""
+        self.converged, self._region = False, region
         self.folder, self.history = folder, History()
         self.losses, self.checkpoint_seconds = 0, 0.0
         self.collapsed_at: int | None = None
@@ -44,6 +50,7 @@ class Recorder:
     def rewind(self, history: History) -> None:
         """Go on from a checkpoint's history. The time of an earlier process counts towards the budget."""
         self.history, self._writing = history, []
+        self._pad_estimates()
         if not self._resumed and history:
             self._began -= history["seconds"][-1]
         self._resumed = True
@@ -68,10 +75,16 @@ class Recorder:
             if self._tests is not None:
                 self._error = error = self._tests.relative_error(self._network, quick=True)
         append_round(self.history, number, report, error)
+        self._watch_tolerance(report, workers, weights)
         if passed(_SNAPSHOTS):
             self.settle(workers)
             job = SnapshotJob(
-                self.folder.files, number, report.step, self._plan.operator.dim, self._plan.operator.timed
+                self.folder.files,
+                number,
+                report.step,
+                self._plan.operator.dim,
+                self._plan.operator.timed,
+                self._plan.operator.layout,
             )
             self._writing.append(workers.snapshot(job, points))
         if self._keep:
@@ -85,6 +98,23 @@ class Recorder:
         """Wait for what is being written."""
         while self._writing:
             workers.fetch(self._writing.pop())
+
+    def _watch_tolerance(self, report: Report, workers: WorkerGroup, weights: Handle) -> None:
+        self._pad_estimates()
+        if (wanted := self._plan.settings.tolerance) is None or report.spent >= 1:
+            return
+        if tolerance.is_due(self.history, wanted):
+            set_weights(self._network, workers.fetch(weights))
+            spread = spread_over(workers, self._network)
+            found = tolerance.estimate_now(self._plan, self._network, report.step, spread, self._region)
+            self.history[tolerance.COLUMN][-1] = math.inf if found.error is None else found.error
+            self.converged = found.upper is not None and found.upper <= wanted
+            self._error = found.error if self._tests is None else self._error
+
+    def _pad_estimates(self) -> None:
+        if self._plan.settings.tolerance is not None and self.rounds:
+            column = self.history.setdefault(tolerance.COLUMN, [])
+            column += [math.nan] * (self.rounds - len(column))
 
     def _notice_collapse(self, report: Report) -> None:
         settings = self._plan.settings

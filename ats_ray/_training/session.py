@@ -5,26 +5,30 @@ import math
 import shlex
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ats_ray._base.errors import RunError, Stopped
+from ats_ray._base.errors import AccuracyWarning, RunError, Stopped
 from ats_ray._checks.closing import closing_check
-from ats_ray._checks.exact import TestSet, exact_values
-from ats_ray._checks.verification import Spread, in_process
+from ats_ray._checks.exact import TestSet, exact_values, region_points
+from ats_ray._checks.verification import Spread
 from ats_ray._equations.definitions import Equation
 from ats_ray._networks.base import Network
-from ats_ray._networks.weights import get_weights, set_weights
+from ats_ray._networks.weights import set_weights
 from ats_ray._planning.plan import Plan
 from ats_ray._storage.checkpoints import delete_checkpoints
-from ats_ray._storage.folder import FIRST_WEIGHTS, RESULT, VERIFY, RunFolder
+from ats_ray._storage.folder import RunFolder
+from ats_ray._storage.formats import FIRST_WEIGHTS, RESULT, VERIFY
+from ats_ray._training import tolerance
 from ats_ray._training.loop import Loop
 from ats_ray._training.progress import show_progress
 from ats_ray._training.recorder import Recorder
-from ats_ray._training.worker_group import WorkerGroup, WorkerLost
+from ats_ray._training.worker_group import WorkerGroup, spread_over
 
 
 def train(
@@ -37,9 +41,10 @@ def train(
     began: float,
 ) -> None:
     """Run the loop to its end, and leave the outcome in the folder."""
+    region = region_points(plan.operator, plan.scales.level, equation)
     with _stop_signals() as must_stop:
         with show_progress(progress) as watcher:
-            recorder = Recorder(plan, folder, tests, watcher, began)
+            recorder = Recorder(plan, folder, tests, region, watcher, began)
             outcome = Loop(plan, workers, recorder, must_stop).run()
         network, history = copy.deepcopy(plan.network), recorder.history
         set_weights(network, outcome.weights)
@@ -56,11 +61,8 @@ def train(
         folder.write_network(network, result["steps"])
         folder.write_history(history)
         folder.write_json(RESULT, result | {"seconds": recorder.seconds()})
-    wanted = equation.exact is None if plan.settings.verify is None else plan.settings.verify
-    if outcome.status == "finished" and wanted:
-        found, figures = closing_check(plan, network, result["steps"], _spread_over(workers, network))
-        folder.write_json(VERIFY, found.as_dict())
-        result |= figures
+    if outcome.status == "finished":
+        result |= _check(plan, network, result["steps"], spread_over(workers, network), region, folder)
         folder.write_json(RESULT, result | {"seconds": recorder.seconds()})
     location = folder.files.location
     if outcome.status == "stopped":
@@ -76,16 +78,27 @@ def train(
     folder.files.delete(FIRST_WEIGHTS)
 
 
-def _spread_over(workers: WorkerGroup, network: Network) -> Spread:
-    weights = get_weights(network)
-
-    def spread(task: Callable[[Network, Any], Any], parts: Sequence[Any]) -> list[Any]:
-        try:
-            return workers.spread(task, weights, parts)
-        except WorkerLost:  # too little is left to be worth new actors
-            return in_process(network)(task, parts)
-
-    return spread
+def _check(
+    plan: Plan, network: Network, steps: int, spread: Spread, region: Tensor, folder: RunFolder
+) -> dict[str, Any]:
+    """The closing check's part of the summary. A tolerance needs the estimate even where the check is not wanted."""
+    figures: dict[str, Any] = {}
+    if plan.settings.verify is not False:
+        found, figures = closing_check(plan, network, steps, spread, region, tolerance.effort_after(steps))
+        folder.write_json(VERIFY, found.as_dict())
+    if (wanted := plan.settings.tolerance) is None:
+        return figures
+    if not figures:
+        estimate = tolerance.estimate_now(plan, network, steps, spread, region)
+        figures = {"estimated_error": estimate.error, "uncovered": estimate.reason}
+    error = figures["estimated_error"]
+    if error is None or error > wanted:
+        reached = "its error cannot be estimated" if error is None else f"its estimated error is {error:.1e}"
+        ended = "Training stalled" if plan.settings.steps and steps < plan.settings.steps else "The budget ran out"
+        fix = "more points or another seed" if ended == "Training stalled" else "more steps or a longer time_limit"
+        message = f"The run did not meet the tolerance of {wanted:g}: {reached}. {ended}; try {fix}."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return figures | {"converged": error is not None and error <= wanted}
 
 
 def _figures(plan: Plan, network: Network, equation: Equation, tests: TestSet | None) -> dict[str, float]:

@@ -10,12 +10,15 @@ import numpy as np
 import torch
 
 from ats_ray._base.errors import InputError
+from ats_ray._checks.verification import Spread, in_process
 from ats_ray._networks.base import Network
-from ats_ray._networks.weights import set_weights
+from ats_ray._networks.weights import get_weights, set_weights
 from ats_ray._planning.plan import Plan
 from ats_ray._storage.checkpoints import Checkpoint, Progress, write_checkpoint
 from ats_ray._storage.files import Files
 from ats_ray._storage.snapshots import SnapshotJob
+from ats_ray._training.gauss_newton import GaussNewtonLearner
+from ats_ray._training.gradient_descent import GradientLearner
 from ats_ray._training.learner import Learner
 
 T = TypeVar("T")
@@ -67,12 +70,14 @@ class LocalWorkerGroup:
     shards = 0
 
     def __init__(self, plan: Plan) -> None:
-        self._shard, self._learner = plan.shard(), Learner(plan, local_device(plan.settings.device))
+        self._shard, self._learner = plan.shard(), make_learner(plan, local_device(plan.settings.device))
 
     def start(self, weights: Handle) -> Points:
         return [self._shard.start(range(self._shard.scheme.blocks), weights)]
 
     def sample(self, round_: int, points: Points, weights: Handle) -> Points:
+        if not self._learner.may_step():  # the loop asks a round ahead
+            return points
         return [self._shard.advance(round_, weights, points)]
 
     def train(self, round_: int, points: Points) -> tuple[Handle, Handle]:
@@ -104,6 +109,23 @@ class LocalWorkerGroup:
 
     def close(self) -> None:
         """Nothing here outlives its references."""
+
+
+def spread_over(workers: WorkerGroup, network: Network) -> Spread:
+    """Run a check's parts on the shards, with this network's weights."""
+    weights = get_weights(network)
+
+    def spread(task: Callable[[Network, Any], Any], parts: Sequence[Any]) -> list[Any]:
+        try:
+            return workers.spread(task, weights, parts)
+        except WorkerLost:  # too little is left to be worth new actors
+            return in_process(network)(task, parts)
+
+    return spread
+
+
+def make_learner(plan: Plan, device: str) -> Learner:
+    return (GaussNewtonLearner if plan.settings.optimiser == "gauss-newton" else GradientLearner)(plan, device)
 
 
 def local_device(asked: str) -> str:

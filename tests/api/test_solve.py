@@ -19,7 +19,7 @@ import ats_ray as ats
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._losses.batch import Batch
 from ats_ray._storage.code import pack
-from ats_ray._training.learner import Learner
+from ats_ray._training.gradient_descent import GradientLearner
 
 QUICK = {"shards": 0, "steps": 16, "round_steps": 8, "points": 128, "width": 16, "verify": False}
 
@@ -31,7 +31,9 @@ def mean(x):
 @pytest.fixture(scope="module")
 def solution(tmp_path_factory):
     equation = ats.problem("black-scholes", dim=10, rate=0.03, volatility=0.3, horizon=2.0, scale=1000.0)
-    return ats.solve(equation, steps=500, points=512, width=32, shards=0, out=tmp_path_factory.mktemp("run"))
+    return ats.solve(
+        equation, steps=500, points=512, width=32, shards=0, verify=False, out=tmp_path_factory.mktemp("run")
+    )
 
 
 def test_the_defaults_carry_over_to_other_rates_and_scales(solution):
@@ -43,7 +45,7 @@ def test_the_defaults_carry_over_to_other_rates_and_scales(solution):
 
 @pytest.mark.parametrize("make", [manufactured, neumann_sides])
 def test_elliptic_equations_are_solved_with_no_tuning(make):
-    assert ats.solve(make(), steps=300, points=512, shards=0).relative_error < 5e-3
+    assert ats.solve(make(), steps=60, points=512, shards=0, verify=False).relative_error < 5e-3
 
 
 def test_results_come_in_the_form_of_the_input(solution):
@@ -72,7 +74,7 @@ def test_bad_points_are_refused_and_far_ones_warned_of(solution):
 
 def test_the_run_folder_is_whole_versioned_and_never_overwritten(solution):
     folder = Path(solution.run_dir)
-    assert json.loads((folder / "settings.json").read_text())["format_version"] == 1
+    assert json.loads((folder / "settings.json").read_text())["format_version"] == 2
     assert pq.read_table(folder / "history.parquet")["step"][-1].as_py() == 500
     assert pq.read_table(next((folder / "points").iterdir())).column_names[1:3] == ["t", "x1"]
     with pytest.raises(ats.InputError, match="never overwrites"):
@@ -207,7 +209,7 @@ def test_correlated_diffusion_builds_no_tensor_of_n_by_d_by_d():
     plan = plan_for(priced(mean, dim=100), points=256, round_steps=1)
     shard = plan.shard()
     with Largest() as largest:
-        Learner(plan).train(0, [shard.advance(1, None, [shard.start(range(1), None)])])
+        GradientLearner(plan).train(0, [shard.advance(1, None, [shard.start(range(1), None)])])
     assert 256 * 100 <= largest.size < 256 * 100 * 20
 
 
@@ -224,7 +226,7 @@ def test_correlated_diffusion_builds_no_tensor_of_n_by_d_by_d():
 def test_a_step_and_a_score_leave_no_tensor_on_the_wrong_device(make, options):
     plan = plan_for(make(), points=64, **options)
     piece = plan.shard().start(range(1), None)
-    learner, noise = Learner(plan, "meta"), Noise(0, Stream.TRAIN, device="meta")
+    learner, noise = GradientLearner(plan, "meta"), Noise(0, Stream.TRAIN, device="meta")
     # Fake tensors refuse every mix of devices, where bare meta tensors let some through.
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         walkers, weights, boundary = (
@@ -239,7 +241,9 @@ def test_a_step_and_a_score_leave_no_tensor_on_the_wrong_device(make, options):
 
 def test_the_network_is_wider_than_the_dimension_where_no_feature_gives_the_terminal_function():
     def width(terminal, **settings):
-        solution = ats.solve(priced(terminal, dim=60), steps=1, points=64, shards=0, verify=False, **settings)
+        solution = ats.solve(
+            priced(terminal, dim=60), recipe="soap", steps=1, points=64, shards=0, verify=False, **settings
+        )
         return solution._description.settings.width
 
     def calls(x):

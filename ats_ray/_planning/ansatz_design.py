@@ -1,0 +1,269 @@
+"""The design of the default network: its formulas, its stages, its scales and its first weights."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.settings import Settings
+from ats_ray._equations.operator import Operator
+from ats_ray._equations.slopes import terminal_slopes
+from ats_ray._networks.ansatz import Ansatz, Inputs, Shape, Squash, Stage
+from ats_ray._networks.deformation import Context, DeformedPass, Units
+from ats_ray._networks.formula import KINKS, Formula
+from ats_ray._networks.tape import Tape
+from ats_ray._networks.taylor import Taylor, join
+from ats_ray._planning.data_features import Features, find_features, independent
+from ats_ray._planning.geometry import wall_distances
+from ats_ray._planning.pilot import Pilot
+from ats_ray._planning.tracing import trace
+
+_FEW, _SEVERAL = 4, 12  # dimensions
+_MOST_EXPOSED = 12
+_MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
+_POINTS = 512
+_WAVES = (1, 6, 12)  # for each unit of the perceptron, by dimension
+_RARE = 0.03  # of the paths
+_MILD_GROWTH = 2.0  # the rate times the horizon
+_LOW = [Stage(width, degree, 0) for width, degree in ((8, 2), (12, 3), (17, 4), (23, 5), (30, 5), (38, 5), (48, 5))]
+_HIGH = [Stage(*each) for each in ((8, 0, 0), (10, 2, 1), (14, 3, 2), (19, 4, 4), (26, 5, 5), (34, 5, 6), (44, 5, 8))]
+
+
+def design_ansatz(operator: Operator, settings: Settings, pilot: Pilot) -> Ansatz:
+    points = torch.cat([pilot.points, pilot.boundary]).double()
+    features = find_features(operator, pilot, points) if settings.features else Features([], [], 0)
+    if operator.timed and (terminal := trace(lambda rows: operator.terminal(x=operator.space(rows)), points)):
+        network = _build(operator, settings, pilot, terminal, features)
+        if all(tensor.isfinite().all() for tensor in network.state_dict().values()):
+            return network
+    return _build(operator, settings, pilot, None, features)
+
+
+def _build(
+    operator: Operator, settings: Settings, pilot: Pilot, terminal: Formula | None, features: Features
+) -> Ansatz:
+    scales, dim = pilot.scales, operator.dim
+    forms = min(_MOST_QUADRATIC_WEIGHTS // (dim * (dim + 1) // 2), _MOST_FORMS if operator.timed else 2)
+    size, duration = _response(operator, pilot)
+    wavenumbers = _wavenumbers(operator, pilot)
+    shape = Shape(
+        columns=operator.width,
+        horizon=operator.horizon if operator.timed else None,
+        level=scales.level,
+        size=size,
+        duration=duration,
+        rare=terminal is not None and _is_rare(operator, pilot, terminal),
+        direct=dim <= _SEVERAL,
+        exposed=[],
+        carriers=features.carriers,
+        depth=settings.depth,
+        waves=0 if wavenumbers is None else _WAVES[operator.dim - 1],
+        basis=min(max(300 // dim, 2), 10),
+        quadratics=forms * (dim > _FEW),
+        stages=_LOW if dim <= _FEW else _HIGH,
+    )
+    inside = None if terminal is None else _inside(operator, pilot)
+    draft = Ansatz(shape, terminal, inside, features.formulas)
+    inputs = _scale_inputs(draft, operator, pilot)
+    exposed = _scale_deformation(draft, operator, inputs)
+    chosen = independent(exposed, inputs.points.value[:, :1], _MOST_EXPOSED if dim > 2 else 3)
+    network = Ansatz(replace(shape, exposed=chosen), terminal, inside, features.formulas)
+    fitted = {name: each for name, each in draft.state_dict().items() if not name.startswith(("weights", "squash_exp"))}
+    network.load_state_dict(fitted, strict=False)
+    _fit(network.squash_exposed, exposed[:, chosen])
+    _draw_weights(network, features, Noise(settings.seed, Stream.WEIGHTS))
+    if wavenumbers is not None:
+        _draw_waves(network, wavenumbers, Noise(settings.seed, Stream.WEIGHTS, 1))
+    network.reach.data.fill_(_first_reach(operator, pilot))
+    if shape.rare:  # heads may then scale the terminal function, but add next to nothing to it
+        size = 1e-6 * abs(float(network(operator.region.middle()))) + 1e-100
+        network.shape = replace(network.shape, level=0.0, size=size)
+    return network
+
+
+def _inside(operator: Operator, pilot: Pilot) -> Formula | None:
+    """The signs of the distances to the walls, multiplied. Only where layers will grow from the walls."""
+    if operator.walls is None or (distances := wall_distances(operator, pilot)) is None:
+        return None
+    if not operator.region.follows_paths and not _disagree(operator, pilot):
+        return None
+    return trace(lambda rows: distances(operator.space(rows)).sign().prod(1), pilot.points)
+
+
+def _disagree(operator: Operator, pilot: Pilot) -> bool:
+    """Whether the terminal function misses the conditions on the walls."""
+    assert operator.walls is not None
+    data = operator.boundary(pilot.boundary.double())
+    data = operator.walls.data(operator.rows(operator.horizon, operator.space(data.points[~data.at_horizon])))
+    sides = [operator.space(each) for each in (data.points, data.points if data.partner is None else data.partner)]
+    (u, other), (slope, others) = (
+        [f(x) for x in sides] for f in (lambda x: operator.terminal(x=x), partial(terminal_slopes, operator.terminal))
+    )
+    misses = data.miss(u, slope, other).abs()
+    if data.across is not None and data.paired is not None:
+        misses = misses + ((slope - others) * data.across).sum(1).abs() * data.paired * min(pilot.scales.spread)
+    return bool((misses > 1e-3 * pilot.scales.size).any())
+
+
+def _is_rare(operator: Operator, pilot: Pilot, terminal: Formula) -> bool:
+    """Whether nearly all paths from x0 pay nothing, neither on their way nor at their end."""
+    if (
+        operator.x0 is None
+        or operator.walls is not None
+        or not any(each.operation in KINKS for each in terminal.layers)
+    ):
+        return False
+    x = operator.space(pilot.points)
+    earned = operator.source(pilot.points, torch.zeros_like(x[:, 0]), torch.zeros_like(x))
+    return not earned.any() and bool((operator.terminal(x=operator.space(pilot.boundary)) != 0).float().mean() < _RARE)
+
+
+def _first_reach(operator: Operator, pilot: Pilot) -> float:
+    """Where errors grow, a fit to all times at once can settle on a trivial solution. So it starts with a few."""
+    if not operator.timed or not operator.source_reads_u:
+        return 1.0
+    x = operator.space(pilot.points)
+    rate = operator.linearise(pilot.points, operator.terminal(x=x).nan_to_num(0.0, 0.0, 0.0), torch.zeros_like(x)).rate
+    growth = 0.0 if rate is None else float(rate.quantile(0.9)) * operator.horizon
+    return max(0.5 / growth, 0.01) if growth > _MILD_GROWTH else 1.0
+
+
+def _wavenumbers(operator: Operator, pilot: Pilot) -> Tensor | None:
+    """At each pilot point, where the equation's own waves are short enough to matter."""
+    if operator.timed or operator.dim > len(_WAVES) or not operator.source_reads_u:
+        return None
+    x = pilot.points
+    rate = operator.linearise(x, torch.full_like(x[:, 0], pilot.scales.level), torch.zeros_like(x)).rate
+    if rate is None:
+        return None
+    numbers = (2 * rate.clamp(min=0) / operator.diffusion(x).variance()[..., : operator.layout.axes].mean(-1)).sqrt()
+    return numbers.nan_to_num(0.0, 0.0, 0.0) if numbers.median() * max(pilot.scales.spread) > 1.5 else None
+
+
+def _draw_waves(network: Ansatz, wavenumbers: Tensor, noise: Noise) -> None:
+    """Most are as long as the equation's own. The rest, longer, serve its source."""
+    places = network.places["waves"]
+    count = places.shape[1]
+    lengths = wavenumbers[noise.rng.integers(len(wavenumbers), size=count)] * (4 * noise.uniform(count)).clamp(max=1)
+    vectors = torch.nn.functional.normalize(noise.normal(len(places) - 1, count), dim=0) * lengths
+    network.weights.data[places] = torch.cat([2 * math.pi * noise.uniform(1, count), vectors * network.spread[:, None]])
+
+
+def _response(operator: Operator, pilot: Pilot) -> tuple[float, float]:
+    """The size of u, and the time in which it responds. Between walls, drift or decay may act sooner than diffusion."""
+    scales, x = pilot.scales, operator.space(pilot.points)
+    if operator.walls is None:
+        return scales.size, scales.duration
+    terms = operator.linearise(pilot.points, torch.full_like(x[:, 0], scales.level), torch.zeros_like(x))
+    pace = 0.0 if terms.rate is None else float(terms.rate.abs().median())
+    if terms.drift is not None:
+        pace += float((terms.drift / torch.tensor(scales.spread)).square().mean(1).sqrt().median()) / 2
+    share, data = 1 / (1 + pace * scales.duration), operator.boundary(pilot.boundary)
+    given = float(data.target[data.fixed].std()) if data.fixed.sum() > 1 else 0.0
+    return max(given, scales.size * share), scales.duration * share
+
+
+def _scale_inputs(network: Ansatz, operator: Operator, pilot: Pilot) -> Inputs:
+    points = pilot.points[:: max(len(pilot.points) // _POINTS, 1)].double()
+    x = operator.space(points)
+    network.centre.copy_(torch.tensor(pilot.scales.centre))
+    network.spread.copy_(torch.tensor(pilot.scales.spread))
+    prices, reach = _prices(operator), network.spread * (3 if operator.walls is None else 30)
+    centre, reach = torch.where(prices, 0.0, network.centre), torch.where(prices, 1e-3 * x.median(0).values, reach)
+    _fit(network.squash_coordinates, x, centre, reach)
+    velocity, sigma = torch.ones_like(points), operator.diffusion(points)
+    drift = operator.drift(points, torch.full_like(x[:, 0], pilot.scales.level))
+    operator.space(velocity)[:] = 0 if drift is None else drift
+    inputs = Inputs(network, Taylor.of_points(points, velocity, sigma))
+    for features in inputs.features:
+        _fit(network.squash_features, features.value)
+    return inputs
+
+
+def _prices(operator: Operator) -> Tensor:
+    return operator.stepper.proportional if operator.timed else torch.zeros(operator.dim, dtype=torch.bool)
+
+
+def _fit(squash: Squash, values: Tensor, centre: Tensor | None = None, reach: Tensor | None = None) -> None:
+    if not values.shape[1]:
+        return
+    if centre is None or reach is None:
+        centre = values.median(0).values
+        reach = torch.maximum(5 * (values - centre).abs().median(0).values, 0.5 * values.std(0)).clamp(min=1e-100)
+    squashed = ((values - centre) / reach).asinh()
+    spread = torch.where(squashed.std(0) > 1e-9, squashed.std(0), 1.0)
+    squash.load_state_dict({"centre": centre, "reach": reach, "mean": squashed.mean(0), "spread": spread})
+
+
+def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> Tensor:
+    """Scale each layer from what reaches it, and give the values of the quantities that the first part exposes."""
+    if network.deformation is None:
+        return inputs.points.value[:, :0]
+    deformation, prices = network.deformation, _prices(operator)
+    deformation.point.centre[1:] = torch.where(prices, 0.0, network.centre)
+    deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
+    of_prices = {
+        units.name
+        for units, layer in zip(deformation.layers, deformation.formula.layers, strict=True)
+        if layer.sources == [0] and bool(prices.any()) and not layer.arguments[0].offset.any()
+    }
+
+    class Scaling(DeformedPass):
+        def observe(self, units: Units, z: Taylor) -> None:
+            _scale_units(units, z, operator.horizon, units.name in of_prices)
+
+    context, exposed = Context(inputs.clock, Tape(network.weights), network.places, inputs.scaled, 0), []
+    for each in filter(None, (network.walls, deformation)):
+        scaling = Scaling(each, inputs.points, context)
+        exposed = scaling.begin()
+        scaling.finish(None)
+    for units in [] if network.walls is None else network.walls.layers:
+        units.drift.zero_()  # a wall stays where it is
+    return join(exposed).value if exposed else inputs.points.value[:, :0]
+
+
+def _scale_units(units: Units, z: Taylor, horizon: float, of_prices: bool) -> None:
+    assert z.rate is not None
+    spread = torch.where(z.value.std(0) > 0, z.value.std(0), 1.0)
+    variance = torch.zeros_like(z.value) if z.noise is None else z.covariance(z)
+    drift = (z.rate.median(0).values * horizon).clamp(-5 * spread, 5 * spread)
+    if units.operation == "maximum":
+        own = variance.median(0).values.view(units.outputs, -1).mean(1)
+        units.width.copy_(0.45 * torch.where(own > 0, (own * horizon).sqrt(), spread.mean()))
+    elif units.operation in KINKS:
+        near = z.value.abs().argsort(0)[: len(z.value) // 4]
+        width = torch.minimum((variance.gather(0, near).median(0).values * horizon).sqrt(), 3 * spread)
+        unmoved = width < 1e-6 * spread  # the noise reaches it only through the drift, and so later
+        units.width.copy_(torch.where(unmoved, 0.5 * spread, width))
+        units.exponent.copy_(torch.where(unmoved, 1.5, 0.5))
+        units.scale.copy_(units.width)
+        units.drift.copy_(drift)
+    elif units.positive:
+        if not of_prices:  # a stretch alone carries a price's drift
+            units.scale.copy_(spread * z.value.median(0).values.sign())
+            units.drift.copy_((drift / units.scale).nan_to_num(0.0, 0.0, 0.0).clamp(min=0.01).sqrt())
+    else:
+        units.centre.copy_(z.value.mean(0))
+        units.scale.copy_(spread)
+
+
+def _draw_weights(network: Ansatz, features: Features, noise: Noise) -> None:
+    """Heads start at zero, and no unit feeds one of an earlier stage. So growing leaves the function as it is."""
+    shape, places, weights = network.shape, network.places, network.weights.data
+    widths = torch.tensor([stage.width for stage in shape.stages])
+    born = torch.bucketize(torch.arange(shape.stages[-1].width), widths, right=True)
+    dim, count = len(network.centre), sum(len(formula) for formula in features.formulas)
+    clock, coordinates = 2 * (shape.horizon is not None), dim * shape.direct
+    # Where something tells of the solution, random weights on many coordinates are noise that training must undo.
+    blind = dim > _FEW and bool(features.telling or shape.exposed)
+    gains = [1.0] * (1 + features.telling) + [float(not blind)] * (count - features.telling) + [0.6] * clock
+    gains += [0.0 if blind else min(1.0, 2 / dim**0.5)] * coordinates + [0.7] * len(shape.exposed)
+    given = torch.tensor(gains)
+    given[1:] *= 1.2 / given[1:].norm().clamp(min=1e-9)
+    gains_ = torch.cat([given, torch.full((shape.stages[-1].summaries,), 0.3), torch.zeros(shape.quadratics)])
+    weights[places["first"]] = (noise.normal(*places["first"].shape) * gains_[:, None] * (0.7 + 0.2 * born)).double()
+    feeds = torch.nn.functional.pad((born[:, None] <= born) / widths[born].sqrt(), (0, 0, 1, 0), value=0.3)
+    weights[places["hidden"]] = (noise.normal(*places["hidden"].shape) * feeds).double()

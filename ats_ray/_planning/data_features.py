@@ -1,0 +1,155 @@
+"""Functions of a point on which the solution is likely to depend, because the equation's own data do.
+
+They are the few-unit quantities within the source's formula, and measures of where a point lies in its region.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ats_ray._equations.domains import Box, corners
+from ats_ray._equations.operator import Operator
+from ats_ray._networks.formula import KINKS, Affine, Formula
+from ats_ray._networks.taylor import Taylor
+from ats_ray._planning import geometry
+from ats_ray._planning.pilot import Pilot
+from ats_ray._planning.tracing import trace
+
+_MOST_UNITS, _MOST_FROM_SOURCE = 4, 6
+_INDEPENDENT = 1e-4  # of a quantity's spread, which the others must leave unexplained
+_FEW_AXES, _THIN, _CORNER = 3, 0.05, 1e-4
+_MOST_COUPLED = 3000  # units in a source's layers; past this its derivatives cost more than they are likely to repay
+
+
+class Features(NamedTuple):
+    formulas: list[Formula]
+    carriers: list[int]
+    telling: int  # the first so many come from the data; the rest only describe the region
+
+
+def find_features(operator: Operator, pilot: Pilot, points: Tensor) -> Features:
+    source = _from_source(operator, pilot, points)
+    found = [*([] if source is None else [(source, True)])]
+    for function, carries in _of_region(operator, pilot, points):
+        if (formula := trace(lambda rows, f=function: f(operator.space(rows)), points)) is not None:  # type: ignore[misc]
+            found.append((formula, carries))
+    carrying = [carries for formula, carries in found for _ in range(len(formula))]
+    return Features(
+        [_at_most_one(formula, points) for formula, _ in found],
+        [number for number, carries in enumerate(carrying) if carries],
+        (0 if source is None else len(source)) + (0 if pilot.peaks is None else len(pilot.peaks.centres)),
+    )
+
+
+def independent(candidates: Tensor, known: Tensor, most: int) -> list[int]:
+    """The first columns that are no linear combination of the known ones, nor of each other."""
+    known, chosen = torch.nn.functional.pad(known, (1, 0), value=1.0), list[int]()
+    for number, column in enumerate(candidates.T):
+        if len(chosen) < most and column.isfinite().all() and column.std() > 1e-9 * column.abs().max():
+            column = (column - column.mean())[:, None] / column.std()
+            if (column - known @ torch.linalg.lstsq(known, column, driver="gelsd").solution).std() > _INDEPENDENT:
+                known, chosen = torch.cat([known, column], 1), [*chosen, number]
+    return chosen
+
+
+def _from_source(operator: Operator, pilot: Pilot, points: Tensor) -> Formula | None:
+    u = pilot.scales.level + 0.37 * pilot.scales.size  # any value that does not cancel a term
+    formula = trace(lambda rows: operator.source(rows, rows.new_full((len(rows),), u), None), points)
+    if formula is None or sum(layer.inputs for layer in formula.layers) > _MOST_COUPLED:
+        return None
+    rough, candidates = set[int](), [formula.result]
+    for number, layer in enumerate(formula.layers, 1):
+        pole = layer.operation == "log" or (layer.operation == "power" and layer.number < 0)
+        if layer.operation in KINKS or rough & set(layer.sources) or (pole and not layer.arguments[0].offset.all()):
+            rough.add(number)
+        if layer.inputs <= _MOST_UNITS:
+            ones = torch.ones(layer.units, dtype=torch.float64)
+            candidates += [*layer.arguments, Affine({number: ones}, 0 * ones)]
+    if not (candidates := [each for each in candidates if not rough & set(each.sources)]):
+        return None
+    every = formula.giving(_side_by_side(candidates, [points.shape[1], *(layer.units for layer in formula.layers)]))
+    known = points - points.mean(0) if operator.dim <= 12 else points[:, :0]
+    chosen = independent(every(Taylor(points)).value, known, _MOST_FROM_SOURCE)
+    return every.giving(_columns(every.result, torch.eye(len(every)).double()[:, chosen])) if chosen else None
+
+
+def _of_region(operator: Operator, pilot: Pilot, points: Tensor) -> Iterator[tuple[Callable[[Tensor], Tensor], bool]]:
+    """Functions of x, and whether each may carry a head."""
+    centre, spread = (torch.tensor(each, dtype=torch.float64) for each in (pilot.scales.centre, pilot.scales.spread))
+    if pilot.peaks is not None:
+        peaks, widths = pilot.peaks.centres.double(), pilot.peaks.widths.double()
+        yield (lambda x: ((x[:, None] - peaks) / widths).square().sum(-1).log1p()), False
+    domain = None if operator.walls is None else operator.domain
+    lower, upper, axes = centre - spread, centre + spread, operator.layout.axes
+    if domain is not None and axes <= _FEW_AXES:
+        yield from _of_holes_and_corners(operator, pilot)
+    if domain is not None and not operator.region.follows_paths:
+        lower[:axes], upper[:axes] = corners(domain, points)
+
+    def offsets(x: Tensor) -> Tensor:
+        return ((2 * x - lower - upper) / (upper - lower))[:, :axes]
+
+    if axes > _FEW_AXES:
+        yield (lambda x: offsets(x).square().mean(-1)), domain is not None
+    if not isinstance(domain, Box) or operator.region.follows_paths:
+        return
+    if axes > _FEW_AXES:  # a smooth distance to the nearest face
+        yield (lambda x: torch.stack([1 / (1 / (1 + gap - offsets(x) ** 2)).sum(-1) for gap in (0.03, 0.3)], 1)), True
+    for axis, side, thickness in _layers(operator, pilot, points, upper - lower):
+        wall = (lower, upper)[side][axis]
+        yield (lambda x, a=axis, w=wall, k=(2 * side - 1) / thickness: ((x[:, a] - w) * k).exp()), True  # type: ignore[misc]
+
+
+def _of_holes_and_corners(operator: Operator, pilot: Pilot) -> Iterator[tuple[Callable[[Tensor], Tensor], bool]]:
+    """Polar coordinates about each, with the logarithm of the radius."""
+    if holes := geometry.holes(operator, pilot):
+        centres = torch.tensor(np.array([hole.centre for hole in holes]))
+        yield (lambda x: (x[:, None, : centres.shape[1]] - centres).square().sum(-1).log()), True
+    if len(places := geometry.sharp_corners(operator, pilot)):
+        blur = _CORNER * max(pilot.scales.spread[:2])
+
+        def squares(x: Tensor) -> Tensor:
+            return ((x[:, None, :2] - places) / blur).square().sum(-1) + 1
+
+        yield (lambda x: ((x[:, None, :2] - places) * squares(x)[..., None].rsqrt()).flatten(1)), False
+        yield (lambda x: squares(x) ** (1 / 3)), True
+
+
+def _layers(operator: Operator, pilot: Pilot, points: Tensor, sides: Tensor) -> Iterator[tuple[int, int, float]]:
+    """The axis, side and thickness of each thin layer: where diffusion at last outweighs drift, or decay."""
+    if operator.layout.axes > _FEW_AXES:
+        return
+    x = operator.space(points)
+    terms = operator.linearise(points, torch.full_like(x[:, 0], pilot.scales.level), torch.zeros_like(x))
+    pace = operator.diffusion(points).variance().expand_as(x) / 2
+    decay = torch.zeros_like(x[:, 0]) if terms.rate is None else (-terms.rate).clamp(min=0)
+    for axis in range(operator.layout.axes):
+        for side, near in enumerate(x[:, axis].argsort().view(-1)[each] for each in (slice(64), slice(-64, None))):
+            inwards = 0 * decay[near] if terms.drift is None else terms.drift[near, axis] * (1 - 2 * side)
+            own = pace[near, axis]
+            thickness = float((2 * own / (inwards + (inwards**2 + 4 * own * decay[near]).sqrt())).nanmedian())
+            if 0 < thickness < _THIN * sides[axis]:
+                yield axis, side, thickness
+
+
+def _side_by_side(affines: list[Affine], units: list[int]) -> Affine:
+    def block(affine: Affine, source: int) -> Tensor:
+        matrix = affine.matrices.get(source, affine.offset.new_zeros(units[source], len(affine.offset)))
+        return matrix.diag() if matrix.ndim == 1 else matrix
+
+    sources = {source for affine in affines for source in affine.sources}
+    matrices = {source: torch.cat([block(affine, source) for affine in affines], 1) for source in sources}
+    return Affine(matrices, torch.cat([affine.offset for affine in affines]))
+
+
+def _columns(affine: Affine, choice: Tensor) -> Affine:
+    matrices = {source: (each.diag() if each.ndim == 1 else each) @ choice for source, each in affine.matrices.items()}
+    return Affine({source: each for source, each in matrices.items() if each.any()}, affine.offset @ choice)
+
+
+def _at_most_one(formula: Formula, points: Tensor) -> Formula:
+    largest = formula(Taylor(points)).value.abs().amax(0)
+    return formula.giving(_columns(formula.result, (1 / largest.clamp(min=1e-200)).diag()))

@@ -1,0 +1,157 @@
+"""The normal equations as sums over groups of points, which the shards and the learner divide among themselves.
+
+Groups are added in one fixed tree, so the sums are the same to the last bit for any number of shards.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ats_ray._base.point_sets import Piece, PointSet
+from ats_ray._losses.least_squares import Collocation
+from ats_ray._networks.ansatz import Ansatz
+from ats_ray._networks.weights import set_weights
+from ats_ray._planning.plan import Plan
+
+_LONGEST_ROW = 4.0  # in medians
+PANEL = 320  # columns of JᵀJ in one product; only the lower triangle's panels are formed
+
+
+class Portion(NamedTuple):
+    """The points of an update: `groups` runs of `size` consecutive slots, from `first` on, taken in `chunk`s."""
+
+    first: int
+    groups: int
+    size: int
+    chunk: int
+
+
+class Request(NamedTuple):
+    weights: np.ndarray
+    round: int
+    portion: Portion
+    trial: bool  # keep the Jacobian of the last request that was none, and form no JᵀJ
+
+
+Sums = list[np.ndarray]  # the two terms of the loss, Jᵀr, and the panels of JᵀJ
+Partial = dict[tuple[int, int], Sums]  # by range of groups
+
+
+class Helpers(Protocol):
+    """The shards, as the learner sees them."""
+
+    def gather(self, most: int, patience: float) -> int:
+        """How many of `most` shards are free within so many seconds. One that is sampling, or slow, is left out."""
+
+    def ask(self, request: Request, shares: Sequence[range]) -> Callable[[], list[Partial]]:
+        """Give a share to each of those. The function that comes back waits for their sums."""
+
+
+class _Group(NamedTuple):
+    batches: list[Collocation]
+    jacobian: Tensor
+    caps: Tensor
+    inside: Tensor  # a mask of the interior's rows
+
+    def sums(self, residuals: Sequence[Tensor]) -> list[Tensor]:
+        capped = torch.cat(list(residuals)) * self.caps
+        terms = [torch.where(kind, capped, 0).square().sum() for kind in (self.inside, ~self.inside)]
+        return [torch.stack(terms), capped @ self.jacobian]
+
+
+class Assembler:
+    def __init__(self, plan: Plan, network: Ansatz, device: str = "cpu") -> None:
+        self._plan, self.network, self._device = plan, network, device
+        # After freeing a block this large, glibc keeps smaller ones for reuse, which halves the cost of a pass.
+        np.empty(31 << 20, np.uint8)
+        self._groups: dict[int, _Group] = {}
+        self._prepared: tuple[int, Portion, float] | None = None  # the points that those groups have
+        self.places = torch.zeros(0, dtype=torch.int64)  # of the weights in use
+
+    @torch.no_grad()
+    def __call__(self, request: Request, share: range, pieces: Sequence[Piece]) -> Partial:
+        set_weights(self.network, request.weights)
+        if self._prepared != (wanted := (request.round, request.portion, float(self.network.reach))):
+            self._groups, self._prepared = {}, wanted
+        if not request.trial:
+            points = PointSet(pieces)
+
+        def total(low: int, high: int) -> list[Tensor]:
+            if high - low == 1:
+                return self._again(low) if request.trial else self._anew(low, request.portion, points)
+            middle = (low + high) // 2
+            return [a.add_(b) for a, b in zip(total(low, middle), total(middle, high), strict=True)]
+
+        nodes = _covering(0, request.portion.groups, share)
+        return {node: [part.cpu().numpy() for part in total(*node)] for node in nodes}
+
+    def batches(self, points: PointSet, slots: np.ndarray, chunk: int) -> list[Collocation]:
+        """The rows of these slots, and of their share of the boundary."""
+        operator, count, edges = self._plan.operator, len(points.slots), points.boundary_size
+        batches = []
+        for own in np.array_split(slots, -(-len(slots) // chunk)):
+            inside = self._tensor(points.walkers(own % count)[:, : operator.width])
+            weights = self._tensor(points.weights(own % count)) / points.mean_weight
+            rows = own[0] * edges // count + np.arange(-(-len(own) * edges // count))
+            boundary = self._tensor(points.boundary(rows % edges)) if edges else None
+            weight = self._plan.settings.boundary_weight * count / max(edges, 1)
+            batches.append(Collocation(operator, self.network, inside, weights, boundary, weight))
+        return batches
+
+    def _anew(self, group: int, portion: Portion, points: PointSet) -> list[Tensor]:
+        slots = portion.first + group * portion.size + np.arange(portion.size)
+        batches = (
+            self._groups.pop(group).batches if group in self._groups else self.batches(points, slots, portion.chunk)
+        )
+        residuals, jacobians, places = zip(*(batch.rows(with_jacobian=True) for batch in batches), strict=True)
+        pairs = zip(batches, residuals, strict=True)
+        inside = torch.cat([torch.arange(len(each), device=self._device) < len(batch.points) for batch, each in pairs])
+        jacobian, self.places = jacobians[0] if len(jacobians) == 1 else torch.cat(jacobians), places[0]
+        caps = _caps(jacobian, inside)
+        self._groups[group] = _Group(batches, jacobian.mul_(caps[:, None]), caps, inside)
+        starts = range(0, jacobian.shape[1], PANEL)
+        panels = [jacobian[:, start : start + PANEL].T @ jacobian[:, start:] for start in starts]
+        return [*self._groups[group].sums(residuals), *panels]
+
+    def _again(self, number: int) -> list[Tensor]:
+        group = self._groups[number]
+        return group.sums([batch.rows(with_jacobian=False).residuals for batch in group.batches])
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self._device)
+
+
+def _caps(jacobian: Tensor, inside: Tensor) -> Tensor:
+    """Factors that keep any one point from ruling the fit, as one far out in a tail or in a layer would."""
+    lengths = jacobian.norm(dim=1)
+    within, on_walls = (torch.where(kind & (lengths > 0), lengths, torch.nan).nanmedian() for kind in (inside, ~inside))
+    return (1 + (lengths / (_LONGEST_ROW * torch.where(inside, within, on_walls))).nan_to_num(0.0) ** 2).rsqrt()
+
+
+def add_up(parts: Partial, low: int, high: int) -> Sums:
+    if (low, high) in parts:
+        return parts[low, high]
+    middle = (low + high) // 2
+    return [a + b for a, b in zip(add_up(parts, low, middle), add_up(parts, middle, high), strict=True)]
+
+
+def lower_triangle(panels: Sequence[np.ndarray]) -> Tensor:
+    """JᵀJ, in the column order that LAPACK takes without a copy. Above the diagonal it is not to be read."""
+    size = panels[0].shape[1]
+    upper = np.zeros((size, size))
+    for panel in panels:
+        start = size - panel.shape[1]
+        upper[start : start + len(panel), start:] = panel
+    return torch.from_numpy(upper).T
+
+
+def _covering(low: int, high: int, share: range) -> Iterator[tuple[int, int]]:
+    """The largest nodes of the tree that lie within the share."""
+    if share.start <= low and high <= share.stop:
+        yield low, high
+    elif share.start < high and low < share.stop:
+        yield from _covering(low, (low + high) // 2, share)
+        yield from _covering((low + high) // 2, high, share)

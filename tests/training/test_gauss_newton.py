@@ -1,0 +1,109 @@
+"""The default solver: its accuracy on kinds of equation, its growth, and its tolerance."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+import suite
+import torch
+from support import plan_for
+
+import ats_ray as ats
+from ats_ray._training.gauss_newton import GaussNewtonLearner
+from ats_ray._training.normal_equations import Assembler
+
+QUICK = {"shards": 0, "points": 1024, "verify": False}
+
+
+def cooling():
+    """A rod whose source and data say nothing of its solution, which is x(1 − x)/2 less a Fourier series."""
+
+    def exact(t, x):
+        k = torch.arange(1, 400, 2).to(x) * math.pi
+        return x[:, 0] * (1 - x[:, 0]) / 2 - (4 / k**3 * torch.sin(k * x) * torch.exp(-0.1 * k**2 * t[:, None])).sum(1)
+
+    return ats.Parabolic(
+        domain=ats.Box([0], [1]),
+        horizon=1,
+        diffusion=math.sqrt(0.2),
+        initial=lambda x: 0 * x[:, 0],
+        source=lambda t, x, u, grad: 0.1 + 0 * u,
+        boundary=ats.Dirichlet(0),
+        exact=exact,
+    )
+
+
+def error_of(rod):
+    t, x = torch.cartesian_prod(*[torch.linspace(0, 1, 30, dtype=torch.float64)] * 2).T
+    exact = rod.equation.exact(t, x[:, None])
+    return float((rod(t, x[:, None]) - exact).norm() / exact.norm())
+
+
+@pytest.mark.parametrize(
+    ("equation", "bound"),
+    [(suite.digital()[0], 1e-3), (suite.call_book(14)[0], 1e-3), (suite.waves(20, 3)[0], 1e-3)],
+    ids=["jump", "kinks", "waves"],
+)
+def test_a_short_run_is_accurate(equation, bound):
+    assert ats.solve(equation, steps=30, **QUICK).relative_error < bound
+
+
+def test_a_rod_between_walls_is_accurate():
+    assert error_of(ats.solve(cooling(), steps=50, **QUICK)) < 1e-2
+
+
+def test_a_terminal_function_in_numpy_is_learnt_instead():
+    equation = dataclasses.replace(suite.waves(1, 1)[0], terminal=lambda x: np.cos(x.numpy()[:, 0]))
+    solution = ats.solve(equation, steps=30, **QUICK)
+    assert solution._description.network["terminal"] is None
+    assert solution.value == pytest.approx(math.exp(-0.5), rel=2e-3)
+
+
+def test_a_run_with_no_budget_ends_once_nothing_is_left_to_learn():
+    solution = ats.solve(ats.problem("black-scholes", dim=8), **QUICK)
+    assert solution.relative_error < 1e-7
+    assert solution.summary["steps"] < solution._description.settings.steps / 10
+
+
+def test_growing_leaves_the_function_as_it_is():
+    plan = plan_for(ats.problem("hjb", dim=6), recipe="default", points=512, steps=8)
+    learner, pieces = GaussNewtonLearner(plan), [plan.shard().start(range(2), None)]
+    learner.train(0, pieces)
+    points = torch.tensor(pieces[0].walkers[:50, :7]).double()
+    before = learner.network(points)
+    learner.network.growth.data.copy_(torch.tensor([4, 1]))
+    assert learner.network(points) == pytest.approx(before, rel=1e-12)
+    assert (before - plan.network(points)).abs().max() > 1e-3
+
+
+class InProcess:
+    def __init__(self, plan, pieces, count):
+        self.pieces, self.assemblers = pieces, [Assembler(plan, plan.shard().network) for _ in range(count)]
+
+    def gather(self, most, patience):
+        return min(most, len(self.assemblers))
+
+    def ask(self, request, shares):
+        return lambda: [each(request, share, self.pieces) for each, share in zip(self.assemblers, shares, strict=False)]
+
+
+def test_the_weights_are_the_same_however_many_share_the_work(monkeypatch):
+    monkeypatch.setattr("ats_ray._training.pricing._GROUP", 192)
+    plan = plan_for(cooling(), recipe="default", points=1024, steps=4)
+    pieces = [plan.shard().start(range(4), None)]
+    alone, *shared = (GaussNewtonLearner(plan).train(0, pieces, InProcess(plan, pieces, n))[0] for n in (0, 1, 2, 4))
+    assert all(np.array_equal(alone, each) for each in shared)
+
+
+def test_a_tolerance_ends_the_run_and_a_looser_one_sooner():
+    loose, tight = (ats.solve(suite.torsion()[0], tolerance=each, steps=300, **QUICK) for each in (5e-2, 2e-3))
+    assert loose.summary["converged"] and tight.summary["converged"]
+    assert loose.relative_error < 0.15 and tight.relative_error < 6e-3
+    assert loose.summary["steps"] < tight.summary["steps"]
+
+
+def test_a_tolerance_that_is_not_met_is_a_warning():
+    with pytest.warns(ats.AccuracyWarning, match="did not meet the tolerance of 1e-09.*more steps"):
+        summary = ats.solve(cooling(), tolerance=1e-9, steps=5, **QUICK).summary
+    assert summary["converged"] is False and summary["estimated_error"] > 1e-9
