@@ -1,11 +1,11 @@
 """The error at some points, each with a 95% interval, by whichever paths suit the equation."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ats_ray._checks import creases
 from ats_ray._checks.intervals import Interval, intervals
 from ats_ray._checks.misses import Misses
 from ats_ray._checks.remainder import remainder
@@ -15,7 +15,7 @@ from ats_ray._checks.survey import Survey
 from ats_ray._checks.walks import Part, Spread, Walks
 
 _UNSEEN = 0.004  # a share of the paths that is too small for the estimated error to see
-_DEAR_STRIDE, _USUAL_NODES, _LEAST_PATHS = 4, 64, 512
+_NODES, _DEAR_RESIDUALS, _LEAST_PATHS = 32, 8, 128
 _FLAT_PATHS, _FLAT_NODES, _MOST_FLAT_PATHS, _TRIAL_PATHS = 16, 8, 262_144, 1024
 _FIRST_SPLIT, _SPLIT_PATHS, _MOST_SPLIT = 2048, 16, 65_536
 _SIGNIFICANT = 0.005  # a share of the value
@@ -44,16 +44,18 @@ class Corrections(NamedTuple):
                 each = plain
             else:  # paths never drawn have a chance under 3/n, and lead to errors like the region's
                 each = plain[ordinary.index(number)].widened(3 / paths * typical)
+                each = creases.REASON if self.survey.hidden > each.half_width else each
             found.append(each if self.survey.linear or isinstance(each, str) else self._with_remainder(each, typical))
         if (cost := self._quadratic_cost()) is not None:
             found = [self._or_split(each, row, cost, paths) for each, row in zip(found, rows.split(1), strict=True)]
         return next((each for each in found if isinstance(each, str)), None) or found  # type: ignore[return-value]
 
     def affordable(self, paths: int) -> int:
-        """Fewer paths, if a stiff equation makes each take many steps."""
-        if self.misses.operator.walls is not None:
-            return paths
-        return min(paths, max(paths * _USUAL_NODES // self._walks.nodes, _LEAST_PATHS))
+        """Fewer paths, if each takes many steps or dear residuals."""
+        walks, step = self._walks, self.survey.step_cost
+        nodes = walks.nodes if walks.crowded or walks.operator.walls is None else _NODES
+        share = 2 * (walks.residuals + _NODES * step) / (walks.residuals + nodes * step) / self.survey.cost
+        return min(paths, max(round(paths * share), _LEAST_PATHS))
 
     def unseen_error(self, paths: int) -> float:
         """The relative error at the region's start, if rare paths decide it there, and otherwise 0."""
@@ -70,9 +72,9 @@ class Corrections(NamedTuple):
 
     @property
     def _walks(self) -> Walks:
-        walks = Walks(self.misses.operator, self.survey, self.seed)
-        sparse = self.survey.dear or (walks.operator.walls is None and walks.nodes > 2 * _USUAL_NODES)
-        return replace(walks, stride=_DEAR_STRIDE if sparse else 1)
+        operator = self.misses.operator
+        residuals = max(_NODES, operator.stepper.steps) if operator.timed else _NODES
+        return Walks(operator, self.survey, self.seed, _NODES, _DEAR_RESIDUALS if self.survey.dear else residuals)
 
     def _tilted(self, row: Tensor, number: int, finding: Finding, paths: int) -> Interval | str:
         """A poor network only adds noise. The plain payoff then does better, and its paths are far cheaper."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.errors import AccuracyWarning
+from ats_ray._checks import creases
 from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.exact import region_points
 from ats_ray._checks.grid_error import MOST_DIMENSIONS, norms_by_grid
@@ -64,6 +65,8 @@ def estimate_error(
     if not found:
         return Estimate(None, None, f"The error cannot be estimated: {', and '.join(reasons)}.")
     error, most, size, _ = min(found, key=lambda norms: (not norms.sharp, norms.most_error))
+    if look.hidden > error:
+        return Estimate(None, None, f"The error cannot be estimated: {creases.REASON}.")
     size = max(size, error / _MOST) or 1.0
     least = _ROUNDING
     if operator.region.follows_paths:

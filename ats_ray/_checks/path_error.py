@@ -18,9 +18,8 @@ from ats_ray._checks.survey import Survey
 from ats_ray._checks.walks import Part, Samples, Spread, Walks
 from ats_ray._checks.weights import fault
 
-_NODES, _STRIDE, _FAINT = 24, 3, 0.01
-_PILOT_POINTS, _FIRST_SHARE, _SECOND_POINTS = 64, 0.2, 64
-_LINEAR_STEP, _NONLINEAR_STEP = 0.08, 0.5  # a step's cost, in residuals
+_NODES, _RESIDUALS, _FAINT = 24, 8, 0.01
+_PILOT_POINTS, _FIRST_SHARE, _SECOND_POINTS = 16, 0.2, 64
 _PART_NUMBERS, _LEAST_PART = 65_536, 2048
 _CLEAR = 0.25  # a standard error, over the squared error, at which the first stage is enough
 
@@ -51,7 +50,7 @@ def norms_by_paths(
 ) -> Norms | str:
     """`budget` counts residuals. Where paths cannot serve, the answer is the reason."""
     noise, budget = Noise(seed, Stream.VERIFY, 0), budget / survey.cost
-    walks = Walks(misses.operator, survey, seed, _NODES, _STRIDE, _FAINT)
+    walks = Walks(misses.operator, survey, seed, _NODES, _RESIDUALS, _FAINT)
     points = points[: max(int(budget / 12), 256)]
     starts, values = points.numpy(), misses.network(points).numpy()
     residuals = np.nan_to_num(misses.inside(points, None if survey.exact_trace else noise).prod(0).numpy(), posinf=0)
@@ -68,7 +67,7 @@ def norms_by_paths(
     pilot = run(0, np.arange(_PILOT_POINTS) % len(starts), 2)
     if pilot.unfinished.mean() > 0.1 and (reason := fault(pilot)):
         return reason
-    each_step = 1 / _STRIDE + (_LINEAR_STEP if survey.linear else _NONLINEAR_STEP)
+    each_step = 1 / walks.stride + survey.step_cost
     paths = budget / (each_step * max(float(pilot.steps.mean()), _NODES / 2))
     count = max(int(_FIRST_SHARE * paths / 2), _SECOND_POINTS)
     rows, shares = _choose(np.full(len(starts), 1 / len(starts)), [np.abs(residuals)], count, noise)
@@ -79,7 +78,7 @@ def norms_by_paths(
     if doubt > _CLEAR * square:
         signs = [(stage.errors**2).mean(1), stage.errors.prod(1).clip(min=0)]
         chosen, shares = _choose(shares, signs, _SECOND_POINTS, noise)
-        each = max(int((1 - _FIRST_SHARE) * paths / _SECOND_POINTS), 8)
+        each = max(int((1 - _FIRST_SHARE) * paths / _SECOND_POINTS), 4)
         if reason := fault(second := run(2, rows[chosen], each)):
             return reason
         stage = _Stage(rows[chosen], shares, second.error.reshape(-1, each))

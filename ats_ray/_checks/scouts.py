@@ -22,7 +22,7 @@ _PLAIN, _SCOUTS, _CHAINS, _ENOUGH = 1024, 4096, 256, 192
 _LOUDER = (1.0, 1.5, 2.2, 3.2, 4.7, 7.0, 10.0)
 _MOVES, _KEPT_EVERY, _ACCEPTED = 120, 15, 0.3
 _COMPONENTS, _ROUNDS, _EM_STEPS = (1, 4, 16, 64), 3, 8
-_RARE = 0.02
+_RARE, _EVERY_NODE = 0.02, 1_000_000
 _PLAIN_SHARE = 0.15  # no weight can exceed its reciprocal
 _MOST_BLOCKED_SOURCES, _BLOCKS = 8, 4
 
@@ -53,7 +53,7 @@ class _Scout:
         operator = self.walks.operator
         if not self.walks.crowded or start[0] >= operator.horizon:
             return None
-        payoffs = _Payoffs(replace(self.walks, least_nodes=8, stride=1), network, start)
+        payoffs = _Payoffs(replace(self.walks, least_nodes=8, residuals=_EVERY_NODE), network, start)
         rng, share = payoffs.rng, _effective_count(payoffs.plain) / _PLAIN
         if share > _RARE or (z := _meet_event(payoffs)) is None:
             return None

@@ -1,17 +1,23 @@
 """A first look at the linearised equation, which sets how its paths are stepped."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.creases import hidden_error
 from ats_ray._checks.misses import Misses
 from ats_ray._equations.operator import Operator
 from ats_ray._planning.pilot import Scales
 
 _POINTS, _TRACE_POINTS = 512, 32
+_MOST_ROOT_STEPS = 200
+_LINEAR_STEP, _NONLINEAR_STEP = 0.04, 0.8  # a step's cost, in residuals
+_USUAL_NUMBERS = 15_000  # that are worked out for one residual
 _PROBES = 3  # the directions of a probed trace
 _STEPS_TO_CROSS, _BLIND_STEPS_TO_CROSS = 24, 128  # a domain; more where the distance to its walls is not known
 
@@ -21,9 +27,15 @@ class Survey(NamedTuple):
     linear: bool
     exact_trace: bool
     dear: bool  # a residual takes far longer than a step
-    cost: float  # of a residual, in those of a few dimensions
+    cost: float  # of a residual, in usual ones
     step: float  # the longest time step that follows the coefficients and the walls
     growth: float  # the highest rate ∂source/∂u that was seen
+    hidden: float  # the error that creases in the network may hide
+
+    @property
+    def step_cost(self) -> float:
+        """In residuals. A nonlinear equation's step needs the network's gradient."""
+        return _LINEAR_STEP if self.linear else _NONLINEAR_STEP
 
 
 def survey(misses: Misses, scales: Scales, points: Tensor) -> Survey:
@@ -34,11 +46,16 @@ def survey(misses: Misses, scales: Scales, points: Tensor) -> Survey:
     own_trace = getattr(misses.network, "cheap_trace", False)
     cheap = own_trace or operator.sources <= _PROBES
     exact = cheap or _probes_drown_residual(misses, points[:_TRACE_POINTS], noise)
-    cost = max(operator.sources / 12 if exact and not cheap else 1, operator.dim / 200, 1)
+    cost = max(_numbers_a_residual(misses, points, None if exact else noise) / _USUAL_NUMBERS, 1.0)
     rate = misses.slopes(points, linear).rate
     growth = 0.0 if rate is None else float(rate.nan_to_num(0.0).max())
     dear = own_trace or (exact and not cheap)
-    return Survey(len(points), linear, exact, dear, cost, _step(misses, scales, points, linear, noise), growth)
+    count, step = (
+        min(len(points), max(round(4 * _POINTS / cost), _TRACE_POINTS)),
+        _step(misses, scales, points, linear, noise),
+    )
+    hidden = hidden_error(misses, points[: max(count // 8, 8)], scales.duration, noise)
+    return Survey(count, linear, exact, dear, cost, step, growth, hidden)
 
 
 def _is_linear(operator: Operator, scales: Scales, points: Tensor, noise: Noise) -> bool:
@@ -63,6 +80,27 @@ def _probes_drown_residual(misses: Misses, points: Tensor, noise: Noise) -> bool
     return bool(added > exact.square().nanmean() * misses.operator.sources / _PROBES)
 
 
+class _Tally(TorchFunctionMode):
+    """Counts the numbers that torch works out. Unlike a clock, it gives the same on every machine."""
+
+    numbers = 0
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result._base is None and not any(result is each for each in args):
+            self.numbers += result.numel()
+        return result
+
+
+def _numbers_a_residual(misses: Misses, points: Tensor, probes: Noise | None) -> float:
+    counts = []
+    for rows in (4, 4, 8):  # the first call may fill caches
+        with _Tally() as tally:
+            misses.inside(points[:1].repeat(rows, 1), probes)
+        counts.append(tally.numbers)
+    return (counts[2] - counts[1]) / 4
+
+
 def _step(misses: Misses, scales: Scales, points: Tensor, linear: bool, noise: Noise) -> float:
     operator, spread = misses.operator, points.new_tensor(scales.spread)
     paces = [operator.stepper.steps / operator.horizon] if operator.timed else []
@@ -74,13 +112,19 @@ def _step(misses: Misses, scales: Scales, points: Tensor, linear: bool, noise: N
         paces.append(0.0 if here.drift is None else 4 * _high((here.drift / spread).abs().amax(1)))
     if here.rate is not None:
         paces.append(4 * _high(here.rate - here.rate.nanmedian()))
+    nudged, state = points.clone(), operator.layout.state
+    nudged[:, state] = torch.lerp(points, points.roll(1, 0), 0.01)[:, state]
+    length = (operator.space(nudged - points) / spread).norm(dim=1)
+    if operator.timed:  # Euler's steps converge slowly where noise fades like a root, as Heston's does
+        one, other = (operator.diffusion(each).variance().sqrt() / spread for each in (points, nudged))
+        paces.append(
+            min(4 * _high((one - other).norm(dim=-1) / length, 0.97) ** 2, _MOST_ROOT_STEPS / operator.horizon)
+        )
     if here.drift is not None:
-        nudged, state = points.clone(), operator.layout.state
-        nudged[:, state] = torch.lerp(points, points.roll(1, 0), 0.01)[:, state]
         change = (misses.slopes(nudged, linear).drift - here.drift) / spread  # type: ignore[operator]
-        paces.append(4 * _high(change.norm(dim=1) / (operator.space(nudged - points) / spread).norm(dim=1)))
+        paces.append(4 * _high(change.norm(dim=1) / length))
     return 1 / max(paces) if max(paces) > 0 else math.inf
 
 
-def _high(values: Tensor) -> float:
-    return float(values.abs().nan_to_num(0.0, 0.0).quantile(0.9))
+def _high(values: Tensor, share: float = 0.9) -> float:
+    return float(values.abs().nan_to_num(0.0, 0.0).quantile(share))

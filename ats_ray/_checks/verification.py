@@ -17,7 +17,7 @@ from ats_ray._checks.survey import survey
 from ats_ray._checks.walks import Spread as Spread
 from ats_ray._checks.walks import in_process as in_process
 from ats_ray._equations.operator import Operator
-from ats_ray._networks.base import Network, UserNetwork
+from ats_ray._networks.base import Network
 from ats_ray._planning.pilot import Scales
 
 _MOST_POINTS, _PATHS, _DOMAIN_PATHS = 1000, 32_768, 4096
@@ -28,7 +28,6 @@ _NONLINEAR = (
     "The equation is nonlinear, so the correction is one Newton step: "
     "the width allows for its remainder by an estimate, not by a bound."
 )
-_OWN_NETWORK = "The check holds only if your network is twice differentiable, which one with ReLU is not."
 
 
 def require_inside(operator: Operator, points: Tensor) -> None:
@@ -66,7 +65,7 @@ def check(
     effort = min(max(paths / _FULL_EFFORT_PATHS, _LEAST_EFFORT), 1) if effort is None else effort
     estimate = estimate_error(operator, network, scales, seed, spread, effort, region)
     found = corrections.at(rows, paths, estimate.absolute)
-    notes = [estimate.reason, _OWN_NETWORK if isinstance(network, UserNetwork) else None]
+    notes = [estimate.reason]
     corrected = widths = None
     if isinstance(found, str):
         said = estimate.reason is not None and found in estimate.reason

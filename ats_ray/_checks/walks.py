@@ -62,7 +62,7 @@ def in_process(network: Network) -> Spread:
 class Walks:
     """Euler paths of the linearised equation, of weak order one, and exact for prices with constant rates.
 
-    The residual is taken at one node in `stride`. Each path shifts its nodes at random, so the quadrature is unbiased
+    The residual is taken at only some nodes. Each path shifts its nodes at random, so the quadrature is unbiased
     however few they are.
     """
 
@@ -70,7 +70,7 @@ class Walks:
     survey: Survey
     seed: int
     least_nodes: int = 32
-    stride: int = 1
+    residuals: int = 32  # about so many are taken along a path with `least_nodes`, or along any to a near horizon
     faint: float = 0.002  # paths are stopped when the mean weight of those still going has fallen to this
 
     @cached_property
@@ -83,6 +83,11 @@ class Walks:
         if not self.crowded:
             return _MOST_TO_HORIZON if self.operator.walls is None else _MOST_TO_WALL
         return 4 * math.ceil(max(self.least_nodes, 16 / 9 * self.operator.horizon / self.survey.step) / 4)
+
+    @cached_property
+    def stride(self) -> int:
+        """The nodes from one residual to the next."""
+        return max((self.nodes if self.crowded else self.least_nodes) // self.residuals, 1)
 
     def clock(self, position: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
         """The time since a path began with `left` to go, and its derivative in the position among the nodes.
@@ -206,7 +211,7 @@ class _Walk:
         crossing = self.operator.walls.cross(start, self.points, sigma, dt, chance)
         for touch in crossing.touches:
             paths, loss = self.alive[touch.rows], 0 * touch.push
-            if getattr(self.operator.walls, "has_robin", True):
+            if self.operator.walls.has_robin:
                 loss = self.operator.boundary(touch.points).coefficient * touch.push
             kept = torch.where(loss == 0, 1.0, -(-loss).expm1() / loss)  # the weight's mean while it is pushed
             self.on_walls.add(paths, touch.points, self.weight[paths] * kept * touch.push)

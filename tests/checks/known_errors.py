@@ -33,7 +33,7 @@ class Trial:
         self.equation, self.operator = equation, Operator(equation)
         self.scales = run_pilot(self.operator, 0).scales
         flat = size is None
-        function = Flat(level) if flat else exact_solution(equation)
+        function = Flat(level).forward if flat else exact_solution(equation)
         self.network = Rippled(function, self.scales, size or 0.0, waves, offset)
         self.tests = None if equation.exact is None else TestSet(equation, self.operator, self.scales.level)
 

@@ -48,7 +48,7 @@ def committor(dim=4):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_estimate_is_near_the_true_error_far_below_float32s_rounding(kind):
-    trial = Trial(KINDS[kind](), size=1e-9 if "hole" not in kind else 1e-7, waves=1.0)
+    trial = Trial(KINDS[kind](), size=1e-9, waves=1.0)
     found = trial.estimate(effort=0.05)
     assert 0.5 < found.error / trial.true_error() < 2
     assert found.error <= found.upper < 3 * found.error
@@ -97,3 +97,12 @@ def test_a_large_or_uncertain_estimate_is_a_warning_that_says_what_to_try(error,
 @pytest.mark.filterwarnings("error")
 def test_a_small_estimate_is_no_warning():
     warn_if_poor(Estimate(1e-3, 1.5e-3))
+
+
+def test_a_crease_that_no_residual_shows_is_found():
+    """|x| meets the terminal data and has no residual at any point, but is not the solution."""
+    trial = Trial(ats.Parabolic(x0=[0.0], horizon=1.0, diffusion=1.0, terminal=lambda x: x[:, 0].abs()))
+    trial.network.function = lambda points: points[:, 1].abs()
+    with pytest.warns(ats.AccuracyWarning, match="gradient jumps"):
+        check = trial.check()
+    assert check.estimated_error is None and check.corrected is None
