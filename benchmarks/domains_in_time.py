@@ -7,6 +7,7 @@ The PINNacle cases are those of Hao et al. (2023), scored against references of 
 import argparse
 import functools
 import math
+import sys
 
 import classical
 import numpy as np
@@ -303,19 +304,25 @@ def print_references():
     print("worst_of_barrier: {:.4f} ± {:.4f}".format(*classical.worst_of_put(**WORST_OF, paths=1_000_000, steps=100)))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help="by default, all")
+def run_cases(title, parser, cases, measure):
+    """Measure the cases that the command line asks for, but those that are done."""
+    parser.add_argument("cases", nargs="*", default=list(cases), help="by default, all")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--shards", type=int, help="0 runs without Ray")
-    parser.add_argument("--references", action="store_true", help="check the references, and solve nothing")
-    asked, results = parser.parse_args(), Results("domains_in_time")
-    if asked.references:
-        return print_references()
+    asked, results = parser.parse_args(), Results(title)
     for seed in range(asked.seeds):
         for name in asked.cases:
             if not results.where(case=name, seed=seed):
                 results.add(case=name, seed=seed, **measure(name, seed=seed, shards=asked.shards))
+    return results
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--references", action="store_true", help="check the references, and solve nothing")
+    if "--references" in sys.argv:
+        return print_references()
+    results = run_cases("domains_in_time", parser, CASES, measure)
     lines = [
         [
             name,

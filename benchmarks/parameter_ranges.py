@@ -11,7 +11,8 @@ from pathlib import Path
 
 import classical
 import numpy as np
-from common import Results, median, median_and_range, print_table, scratch_folder
+from common import median, median_and_range, print_table, scratch_folder
+from domains_in_time import run_cases
 from scipy.special import ndtr
 
 import ats_ray as ats
@@ -83,15 +84,7 @@ def measure(name, **settings):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help="by default, all")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--shards", type=int, help="0 runs without Ray")
-    asked, results = parser.parse_args(), Results("parameter_ranges")
-    for seed in range(asked.seeds):
-        for name in asked.cases:
-            if not results.where(case=name, seed=seed):
-                results.add(case=name, seed=seed, **measure(name, seed=seed, shards=asked.shards))
+    results = run_cases("parameter_ranges", argparse.ArgumentParser(description=__doc__), CASES, measure)
     lines = [
         [
             name,

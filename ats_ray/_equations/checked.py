@@ -93,24 +93,35 @@ class Checked:
 
     def require_separate_rows(self, **given: Tensor) -> None:
         """Refuse a function whose answer at one point depends on the other points, or on their order."""
-        n, d = len(given["x"]), self._as_written(given)["x"].shape[1]
-        if self.constant or n < 4:
+        if self.constant or len(given["x"]) < 4:
             return
+        try:
+            mixes = self._mixes_rows(given)
+        except Exception:  # these are batches that it was never meant for, and any true fault shows in earnest calls
+            return
+        if mixes:
+            raise InputError(
+                f"{self.name} mixes rows: its answer at one point depends on the other points of the batch. "
+                "Give each sum, mean, max or norm its axis, as in x.sum(1), and write x[:, 0] for a coordinate."
+            )
 
-        def at(rows: Tensor) -> Tensor:
+    def _mixes_rows(self, given: dict[str, Tensor]) -> bool:
+        d = self._as_written(given)["x"].shape[1]
+
+        def at(rows: Tensor, scale: float = 1.0) -> Tensor:
             rows = rows[: len(rows) - (len(rows) == d)]  # or a constant (d,) would look like one value a row
-            result = self(**{name: value[rows] for name, value in given.items()}).double()
+            result = self(**{name: value[rows] * scale for name, value in given.items()}).double()
             return result if len(result) == len(rows) else result.expand(len(rows), -1)
 
-        whole = at(torch.arange(n))
-        slack, n = 1e-3 * float(whole.nan_to_num(0.0, 0.0, 0.0).abs().max()), len(whole)
+        whole, nudged = (at(torch.arange(len(given["x"])), scale) for scale in (1.0, 1 - 4e-6))
+        # What a tiny nudge changes is the function's own noise: rounding where it cancels, or Monte Carlo.
+        size, noise = (float(each.nan_to_num(0.0, 0.0, 0.0).abs().max()) for each in (whole, nudged - whole))
+        n, slack = len(whole), 1e-3 * size + 10 * noise
         for rows in (torch.arange(n).flip(0) // 2, torch.full((n + 3,), n - 1), torch.full((3,), 1)):
             part = at(rows)
             if not torch.isclose(part, whole[rows[: len(part)]], rtol=0, atol=slack, equal_nan=True).all():
-                raise InputError(
-                    f"{self.name} mixes rows: its answer at one point depends on the other points of the batch. "
-                    "Give each sum, mean, max or norm its axis, as in x.sum(1), and write x[:, 0] for a coordinate."
-                )
+                return True
+        return False
 
     def _as_written(self, given: dict[str, Any]) -> dict[str, Any]:
         layout = self._layout

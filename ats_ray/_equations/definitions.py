@@ -15,7 +15,7 @@ from ats_ray._base.layout import Layout
 from ats_ray._base.torch_state import on_cpu
 from ats_ray._base.values import as_array, as_count, as_positive, as_vector
 from ats_ray._equations.diffusion import correlation_factor
-from ats_ray._equations.domains import Domain, check_domain
+from ats_ray._equations.domains import Box, Domain, check_domain
 
 Function = Callable[..., Any]
 
@@ -205,7 +205,8 @@ def _check_conditions(equation: Equation) -> None:
 def _check_start(x0: Any, domain: Domain) -> None:
     if x0 is None:
         return
-    x = x0.sample(1024, np.random.default_rng(0)) if isinstance(x0, Domain) else x0[None]
+    x = np.asarray(x0.sample(1024, np.random.default_rng(0))) if isinstance(x0, Domain) else x0[None]
+    x = np.concatenate([x0.bounds, x]) if isinstance(x0, Box) else x
     if x.shape[1] != domain.dim:
         raise InputError(f"x0 has {x.shape[1]} dimensions and the domain has {domain.dim}; make them agree.")
     if not (inside := domain.contains(torch.as_tensor(x, dtype=torch.float32))).all():

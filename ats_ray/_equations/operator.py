@@ -127,9 +127,4 @@ class Operator(Dynamics):
         """Starting points may all be alike, and a payoff flat around them."""
         far, x = points.clone(), points[:, self.layout.state]
         far[:, self.layout.state] = (x + (x == 0)) * torch.logspace(-1, 1, len(x))[noise.rng.permutation(len(x)), None]
-        try:
-            self.require_separate_rows(far)
-        except InputError:
-            raise
-        except Exception:  # a function need not work where paths never go
-            return
+        self.require_separate_rows(far)

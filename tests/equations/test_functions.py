@@ -12,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import ats_ray as ats
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._equations.checked import Checked
+from ats_ray._equations.coefficients import exact_solution
 from ats_ray._equations.operator import Operator
 from ats_ray._planning.pilot import run_pilot
 
@@ -53,6 +54,14 @@ def test_a_function_may_return_a_constant_or_fail_where_paths_never_go():
 
     operator = Operator(priced(terminal, diffusion=lambda t, x: 20.0, source=lambda t, x, u, grad: 1))
     assert operator.source(torch.ones(3, 6), torch.ones(3), None).tolist() == [1, 1, 1]
+
+
+def test_noise_is_not_taken_for_mixing():
+    turn = torch.linalg.qr(torch.randn(37, 37, generator=torch.Generator().manual_seed(0))).Q
+    cancels = ats.Dirichlet(lambda x: (x @ turn).square().sum(1) - 1)
+    points = Operator(disc(domain=ats.Ball([0] * 37, 1), boundary=cancels)).starts(40, Noise(0, Stream.TEST))
+    for exact in (lambda x: x[:, 0] + torch.randn(100, len(x)).mean(0), lambda x: np.zeros(40)):
+        assert len(exact_solution(disc(exact=exact))(points[:, :2])) == 40
 
 
 @pytest.mark.parametrize(
