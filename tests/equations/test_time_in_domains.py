@@ -4,6 +4,8 @@ import math
 
 import classical
 import domains_in_time
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import torch
 from support import perturbed, plan_for, true_residual
@@ -67,6 +69,13 @@ def test_time_runs_forwards_for_the_user(solution):
 def test_a_point_past_a_wall_is_warned_of(solution):
     with pytest.warns(ats.AccuracyWarning, match="1 of 3 points lie outside the domain"):
         solution(1.0, [-1e-9, 1.0, 1.1])
+
+
+def test_stored_points_have_the_users_time():
+    """The residual of an untrained network is the source, which draws walkers to the end of time."""
+    equation = rod(source=lambda t, x, u, grad: 100 * (t > 1.8), exact=None)
+    folder = ats.solve(equation, **BUDGET | {"steps": 8, "round_steps": 1, "learning_rate": 1e-9}).run_dir
+    assert np.median(pq.read_table(f"{folder}/points/round-0000007.parquet")["t"].to_numpy()[1::2]) > 1.5
 
 
 @pytest.mark.parametrize("diffusion", [0.0, 0.5])
