@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -18,7 +18,7 @@ from ats_ray._base.values import as_count
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.domains import Domain
 from ats_ray._plugin.models import example_tensor, frozen_copy
-from ats_ray._plugin.rounds import Rounds, Shards
+from ats_ray._plugin.rounds import Rounds, Step
 from ats_ray._plugin.scores import as_scores, nothing_asked
 from ats_ray._plugin.state import State, decode, encode, join_blocks
 from ats_ray._sampling.shard import Shard
@@ -75,7 +75,7 @@ class Sampler:
         self._state = self._rounds.start()
         self._asked = False
         self._asker: Shard | None = None
-        self._on_shards: Shards | None = None
+        self._on_shards: Step | None = None
         self._resources = ExitStack()
         weakref.finalize(self, self._resources.close)
 
@@ -162,18 +162,18 @@ class Sampler:
     def _move(self, state: State) -> None:
         self._state, self._asked, self._asker = state, False, None
 
-    def _stepper(self) -> Callable[[State, nn.Module], State]:
+    def _stepper(self) -> Step:
         if self._rounds.scheme.indicator is None:
             raise InputError("Scoring a model needs an equation, and this sampler has a domain; use ask and tell.")
         if self._shards and self._on_shards is None:
             from ats_ray.actors.scoring import scoring_shards
 
             pool = scoring_shards(self._rounds.scheme, self._shards, self._address)
-            self._on_shards = self._resources.enter_context(pool)
-        return partial(self._rounds.step, shards=self._on_shards)
+            self._on_shards = self._resources.enter_context(pool).step
+        return partial(self._rounds.step, on_shards=self._on_shards)
 
     def _prefetch(
-        self, model: nn.Module, first: nn.Module, step: Callable[[State, nn.Module], State], rounds: int | None
+        self, model: nn.Module, first: nn.Module, step: Step, rounds: int | None
     ) -> Generator[Tensor, None, None]:
         if rounds == 0:
             return

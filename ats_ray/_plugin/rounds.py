@@ -1,10 +1,10 @@
 """A sampler's rounds, as functions from one state to the next."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,9 +35,7 @@ _LEAST_LEVELS = 256  # float32 values along each side of a domain
 _WIDEST = 1e18  # squares of coordinates must fit float32
 _CHUNK = 1024  # points scored at once
 
-
-class Shards(Protocol):
-    def step(self, state: State, model: nn.Module) -> State: ...
+Step = Callable[[State, nn.Module], State]
 
 
 class _Design(NamedTuple):
@@ -109,14 +107,14 @@ class Rounds:
             moved = State.of(round_, [shard.collect(self._blocks, round_, None, pieces, choice)])
         return self._with_cover(state, moved, scores[-self.size :], scores[choice.chosen])
 
-    def step(self, state: State, model: nn.Module, shards: Shards | None = None) -> State:
+    def step(self, state: State, model: nn.Module, on_shards: Step | None = None) -> State:
         """A round that the indicator scores, here or on the shards."""
         model = BackwardsInTime(model, self._layout) if self._layout and self._layout.forwards else model
         with _plain_torch():
-            if shards is None:
+            if on_shards is None:
                 moved = State.of(state.round + 1, [self._shard(model).advance(state.round + 1, None, [state.piece])])
             else:
-                moved = shards.step(state, model)
+                moved = on_shards(state, model)
             if state.cover is None:
                 return moved
             rows = np.concatenate([state.cover.points, moved.walkers[:, : self.width]])
