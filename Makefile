@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(abspath $(VENV))/bin
+JOBS ?= 2
+BIN := $(VENV)/bin
+QUICK := $(addprefix tests/,tables equations networks sampling actors/test_dealing.py storage/test_pickles.py storage/test_stored_formats.py)
 
 .PHONY: run test quick lint install
 
@@ -8,14 +10,18 @@ run: $(VENV)/.run
 	$(BIN)/ats-ray run black-scholes $(ARGS)
 
 test: install
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -p parallel --numprocesses $(JOBS) --dist loadgroup $(ARGS)
+
+# No Ray, no other process, and little training.
+quick: install
+	$(BIN)/pytest $(QUICK) $(ARGS)
 
 # mypy and import-linter follow folders, so they are given the package as a wheel lays it out.
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/lint && mkdir -p build/lint && cp -Rp pyproject.toml ats_ray build/lint && cp -Rp actors build/lint/ats_ray
-	cd build/lint && $(BIN)/mypy --cache-dir ../mypy --package ats_ray && $(BIN)/lint-imports --no-cache
+	PATH="$$(cd $(BIN) && pwd):$$PATH" && cd build/lint && mypy --cache-dir ../mypy --package ats_ray && lint-imports --no-cache
 
 install: $(VENV)/.dev
 

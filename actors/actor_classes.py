@@ -16,7 +16,7 @@ from ats_ray._storage.code import unpack
 from ats_ray._training.learner import Report
 from ats_ray._training.normal_equations import Assembler, Partial, Request
 from ats_ray._training.worker_group import make_learner
-from ats_ray.actors.checkpointer import Extent, with_extent
+from ats_ray.actors.dealing import Extent, routes, with_extent
 from ats_ray.actors.shard_calls import ShardCalls
 
 
@@ -46,25 +46,19 @@ class ShardActor(_Actor):
     def advance(self, round_: int, weights: np.ndarray | None, *pieces: Piece) -> tuple[Piece, Extent]:
         return with_extent(self.shard.advance(round_, weights, pieces))
 
-    def propose(
-        self, blocks: range, round_: int, weights: np.ndarray | None, pieces: list[Any], *extents: Extent
-    ) -> Any:
-        return self.shard.propose(blocks, round_, weights, self._overlapping(blocks, pieces, extents))
+    def route(self, shares: list[range], pieces: list[Any], *extents: Extent) -> list[list[Any]]:
+        return routes([self.shard.scheme.slots(blocks) for blocks in shares], pieces, extents)
+
+    def propose(self, blocks: range, round_: int, weights: np.ndarray | None, route: list[Any]) -> np.ndarray:
+        return self.shard.propose(blocks, round_, weights, ray.get(route))
 
     def choose(self, round_: int, *fitness: np.ndarray) -> Choice:
         return self.shard.choose(round_, fitness)
 
     def collect(
-        self,
-        blocks: range,
-        round_: int,
-        weights: np.ndarray | None,
-        choice: Choice,
-        pieces: list[Any],
-        *extents: Extent,
+        self, blocks: range, round_: int, weights: np.ndarray | None, choice: Choice, route: list[Any]
     ) -> tuple[Piece, Extent]:
-        own = self._overlapping(blocks, pieces, extents)
-        return with_extent(self.shard.collect(blocks, round_, weights, own, choice))
+        return with_extent(self.shard.collect(blocks, round_, weights, ray.get(route), choice))
 
     def assemble(self, plan: list[Any], request: Request, share: range, *pieces: Piece) -> Partial:
         """`plan` holds a reference, which is resolved only once."""
@@ -78,12 +72,6 @@ class ShardActor(_Actor):
         set_weights(self.shard.network, weights)
         with torch.no_grad():
             return task(self.shard.network, part)
-
-    def _overlapping(self, blocks: range, pieces: list[Any], extents: tuple[Extent, ...]) -> list[Piece]:
-        """Only the pieces that hold this shard's walkers cross the network."""
-        slots = self.shard.scheme.slots(blocks)
-        pairs = zip(pieces, extents, strict=True)
-        return list(ray.get([piece for piece, (low, high) in pairs if low < slots.stop and high > slots.start]))
 
 
 class LearnerActor(_Actor):

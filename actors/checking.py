@@ -10,7 +10,7 @@ from ats_ray._networks.base import Network
 from ats_ray._storage.code import pack, unpack
 from ats_ray.actors.cluster import connected
 from ats_ray.actors.failures import fetch
-from ats_ray.actors.placement import place
+from ats_ray.actors.placement import held_by_caller, place
 
 
 def spread_over_cluster(
@@ -22,7 +22,10 @@ def spread_over_cluster(
 ) -> list[Any]:
     with connected(address, shards or 0):
         count = place(shards, len(parts), "cpu", 0.0, learner=False).shards
-        packed, task = ray.put(pack((walks, network))), ray.remote(_walk).options(scheduling_strategy="SPREAD")
+        held = held_by_caller()
+        cpus = 0 if held.cpus and held.lasting else 1  # a cluster full of such callers would never have one free
+        packed = ray.put(pack((walks, network)))
+        task = ray.remote(_walk).options(num_cpus=cpus, scheduling_strategy="SPREAD")
         dealt = fetch([task.remote(packed, parts[number::count]) for number in range(count)])
     return [dealt[number % count][number // count] for number in range(len(parts))]
 

@@ -13,12 +13,7 @@ from ats_ray._storage.checkpoints import Checkpoint, Progress, write_checkpoint
 from ats_ray._storage.files import Files
 from ats_ray._storage.history import History
 from ats_ray._storage.snapshots import SnapshotJob
-
-Extent = tuple[int, int]  # a piece's slots lie in this half-open range
-
-
-def with_extent(piece: Piece) -> tuple[Piece, Extent]:
-    return piece, (int(piece.slots.min()), int(piece.slots.max()) + 1) if len(piece.slots) else (0, 0)
+from ats_ray.actors.dealing import with_extent
 
 
 class Checkpointer:

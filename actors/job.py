@@ -6,25 +6,29 @@ Its order is a file in the working directory, so no text of the user's goes thro
 import base64
 import io
 import json
+import os
 import runpy
+import signal
 import sys
+import time
 import zipfile
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 ORDER = "ats-ray-order.json"
 RUNS = "~/ats-ray-runs"  # on the head node
-RESULT_MARK, FOLDER_MARK = "ats-ray result: ", "ats-ray folder: "
+RESULT_MARK, FOLDER_MARK, END_MARK = "ats-ray result: ", "ats-ray folder: ", "ats-ray end"
 _NEEDED = ("cloudpickle", "numpy", "psutil", "pyarrow", "pydantic", "safetensors", "scipy", "torch", "typer")
 _LEAST_PYTHON = (3, 11)
 _MOST_CHECKPOINT_BYTES = 64 << 20
+_OFFER_SECONDS = 1800  # for a fetch that was cut short
 
 
 def main() -> None:
     order = json.loads(Path(ORDER).read_text())
     if "send" in order:
-        _send(Path(order["send"]).expanduser())
+        _offer(Path(order["send"]).expanduser())
     else:
         _run(order["arguments"])
 
@@ -43,8 +47,20 @@ def _run(arguments: list[str]) -> None:
             print(f"\n{RESULT_MARK}{printed.getvalue().splitlines()[-1]}")
 
 
+def _offer(folder: Path) -> None:
+    """A job's log is the only way back that the Jobs API has. It is emptied when the reader stops this job."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    try:
+        _send(folder)
+        print(END_MARK, flush=True)
+        time.sleep(_OFFER_SECONDS)
+    finally:
+        with suppress(OSError):
+            sys.stdout.flush()
+            os.ftruncate(sys.stdout.fileno(), 0)
+
+
 def _send(folder: Path) -> None:
-    """Print a run folder: a job's log is the only way back that the Jobs API has."""
     if not (folder / "settings.json").is_file():
         return
     files = [path for path in folder.rglob("[!.]*") if path.is_file()]

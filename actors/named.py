@@ -9,6 +9,7 @@ import ray
 from torch import nn
 
 from ats_ray._base.errors import InputError, RunError, unknown
+from ats_ray._base.labels import in_row_order
 from ats_ray._base.torch_state import use_one_thread
 from ats_ray._base.values import as_array
 from ats_ray._plugin.models import frozen_copy
@@ -82,7 +83,7 @@ class NamedSampler:
     def tell(self, scores: Any) -> np.ndarray:
         if self._asked is None:
             raise nothing_asked()
-        points = self._call("tell", self._asked, as_array("scores", scores))
+        points = self._call("tell", self._asked, as_array("scores", in_row_order(scores)))
         self._asked = None
         return np.asarray(points)
 

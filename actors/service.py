@@ -47,6 +47,7 @@ def serving(
         # The store runs on this node, so the state folder needs no shared disk.
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
         lasting = {"max_restarts": -1, "max_task_retries": -1, "num_cpus": 0, "scheduling_strategy": here}
+        lasting["enable_task_events"] = False  # or Ray's head would keep a record of every request
         store: Any = ray.remote(Store).options(name=store_name, namespace=_NAMESPACE, **lasting).remote(limits, files)
         stack.callback(ray.kill, store)
         stack.callback(serve.shutdown)

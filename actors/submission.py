@@ -21,9 +21,11 @@ from ray.exceptions import AuthenticationError
 from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
 from ats_ray._base.errors import InputError, RunError
-from ats_ray._storage.files import Files, without_secrets
+from ats_ray._storage.files import Files
+from ats_ray._storage.keys import without_secrets
 from ats_ray.actors.cluster import ANSWER_SECONDS, token_refused
-from ats_ray.actors.job import FOLDER_MARK, RESULT_MARK
+from ats_ray.actors.internals import token_headers
+from ats_ray.actors.job import END_MARK, FOLDER_MARK, RESULT_MARK
 from ats_ray.actors.shipment import Shipment
 
 _ENTRYPOINT = "exec python -m ats_ray.actors.job"
@@ -98,25 +100,31 @@ class Jobs:
         job = new_job_name("fetch")
         self.start(job, Shipment(), {"send": folder}, {})
         with self._talking():
-            while not (details := self._client.get_job_info(job)).status.is_terminal():
+            try:
+                while END_MARK not in (log := self._client.get_job_logs(job)) and not self._ended(job):
+                    time.sleep(_POLL_SECONDS / 2)
+            finally:
+                self._client.stop_job(job)  # at which it empties its log
+            while not self._ended(job):
                 time.sleep(_POLL_SECONDS / 2)
-            log = self._client.get_job_logs(job)
+            details = self._client.get_job_info(job)
             self._client.delete_job(job)
-        if details.status != JobStatus.SUCCEEDED:
+        if END_MARK not in log:
             raise RunError(f"Cannot fetch {folder} from the head node; try ats-ray fetch again. {details.message}")
         if FOLDER_MARK not in log:
             return {}
         with zipfile.ZipFile(io.BytesIO(base64.b64decode(log.rpartition(FOLDER_MARK)[2].split()[0]))) as archive:
             return {name: archive.read(name) for name in archive.namelist() if ".." not in Path(name).parts}
 
+    def _ended(self, job: str) -> bool:
+        return self._client.get_job_status(job).is_terminal()
+
     def _version(self, address: str) -> str:
         """Asked before Ray's client is made, whose own complaints would not name the cause."""
-        from ray._private.authentication.http_token_authentication import get_auth_headers_if_auth_enabled
-
         url = f"{address.rstrip('/')}/api/version"
         answer = requests.get(url, timeout=ANSWER_SECONDS)
         if answer.status_code in (401, 403):
-            answer = requests.get(url, headers=get_auth_headers_if_auth_enabled({}), timeout=ANSWER_SECONDS)
+            answer = requests.get(url, headers=token_headers(), timeout=ANSWER_SECONDS)
         if answer.status_code in (401, 403):
             raise token_refused(self.address)
         try:

@@ -1,4 +1,4 @@
-"""Kill shards, learners, scribes, nodes and drivers at random moments, and compare each run with an undisturbed one.
+"""Kill actors, nodes and drivers at random moments, and compare each run with an undisturbed one.
 
 Runs follow one another on a Ray of three nodes until the kills are used up. A killed node is replaced, as a cloud
 would. A killed driver's run is resumed with a random number of shards.

@@ -15,7 +15,7 @@ from ray.cluster_utils import Cluster
 from ats_ray.actors.cluster import private_surroundings
 
 # Ray's own settings are slower to notice a dead node.
-_QUICK_CHECKS = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500, "health_check_failure_threshold": 5}
+QUICK_CHECKS = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500, "health_check_failure_threshold": 5}
 
 
 @contextmanager
@@ -24,7 +24,7 @@ def private_cluster(*worker_cpus: int) -> Iterator[Cluster]:
     with tempfile.TemporaryDirectory() as home, private_surroundings(Path(home)):
         cluster = Cluster()
         try:
-            cluster.add_node(num_cpus=0, include_dashboard=False, _system_config=_QUICK_CHECKS)
+            cluster.add_node(num_cpus=0, include_dashboard=False, _system_config=QUICK_CHECKS)
             for cpus in worker_cpus:
                 cluster.add_node(num_cpus=cpus)
             ray.init(address=cluster.address, logging_level="error", log_to_driver=False)

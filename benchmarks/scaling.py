@@ -1,18 +1,18 @@
-"""What a round of sampling costs on Black-Scholes at d=100, and a projection from that to many shards.
+"""What a round of sampling costs as shards are added, and a projection from that to many cores.
 
-Coordination is timed on rounds with nothing to do: a block a shard, one dimension, one candidate and no scoring. So
-more shards than cores can be measured, though their calls then queue for the cores and the figure is on the high side.
+All times are CPU seconds, so more shards than cores can be measured. Coordination is timed on rounds with next to no
+work in them: one dimension and no scoring.
 """
 
 import argparse
-import math
-import statistics
+import os
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import psutil
 import ray
 from common import print_table
 
@@ -22,103 +22,100 @@ from ats_ray._base.torch_state import use_one_thread
 from ats_ray._networks.weights import get_weights
 from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.parts import BLOCK
-from ats_ray._training.gradient_descent import GradientLearner
+from ats_ray._storage.code import pack
 from ats_ray.actors.cluster import connected
-from ats_ray.actors.shards import RemotePoints, ShardPool
+from ats_ray.actors.dealing import deal, routes, with_extent
+from ats_ray.actors.shards import ShardPool
 
 CANDIDATES, LARGE = 10, 1_000_000
-LINK_BYTES_A_SECOND = 10e9 / 8  # assumed, for the projection only
+LINK_BYTES_A_SECOND, NODE_CORES = 10e9 / 8, 16  # assumed, for the projection only
 
 
 def plan_for(dim: int, **options: Any) -> Plan:
-    return make_plan(ats.problem("black-scholes", dim=dim), Options(**options))
+    return make_plan(ats.problem("black-scholes", dim=dim), Options(width=48, **options))
 
 
-def median_seconds(work: Callable[[int], Any], repeats: int) -> float:
-    """Of work(1), work(2), …, without the first, which warms up."""
-    times = []
-    for number in range(1, repeats + 2):
-        began = time.perf_counter()
-        work(number)
-        times.append(time.perf_counter() - began)
-    return statistics.median(times[1:])
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.process_time()
+    return work(), time.process_time() - began
 
 
-def round_seconds(plan: Plan, counts: list[int], repeats: int) -> tuple[dict[int, float], RemotePoints, float]:
-    """For each number of shards; the last point set; and the driver's time to send the largest pool's calls."""
-    pool, weights = ShardPool(plan.scheme, plan.network, max(counts)), ray.put(get_weights(plan.network))
-    points, everyone, times, sending = pool.start(weights), pool.actors, {count: [] for count in counts}, []
-    ray.get(points.extents)
-    for round_ in range(1, repeats + 2):  # the counts take turns, so that all meet the same machine
-        for count in sorted(counts):
-            pool.actors, began, calling = everyone[:count], time.perf_counter(), time.thread_time()
-            points = pool.sample(round_, points, weights)
-            calling = time.thread_time() - calling
+def coordination(counts: list[int], rounds: int) -> dict[int, tuple[float, float]]:
+    """The seconds a round of the driver, and of the shard that routes and selects."""
+    plan, seconds = plan_for(1, points=BLOCK * max(counts), boundary_points=1, sampler="plain"), {}
+    pool, weights = ShardPool(plan.scheme, plan.network, lambda _: {"num_cpus": 0}), ray.put(get_weights(plan.network))
+    everyone, ask = pool.create_missing(max(counts)), pack(lambda *_: os.getpid())
+    processes = [psutil.Process(pid) for pid in ray.get([actor.run.remote(ask, None, None) for actor in everyone])]
+    for count in counts:
+        pool.actors = everyone[:count]
+        points = pool.sample(1, pool.start(weights), weights)
+        ray.get(points.extents)
+        began, before = time.process_time(), [sum(each.cpu_times()[:2]) for each in processes]
+        for round_ in range(rounds):
+            points = pool.sample(2 + round_, points, weights)
             ray.get(points.extents)
-            times[count].append(time.perf_counter() - began)
-        sending.append(calling)
-    pool.resize(0)
-    return {count: statistics.median(each[1:]) for count, each in times.items()}, points, statistics.median(sending[1:])
+        spent = [sum(each.cpu_times()[:2]) - start for each, start in zip(processes, before, strict=True)]
+        seconds[count] = (time.process_time() - began) / rounds, (sum(spent) - count * min(spent[:count])) / rounds
+    pool.close()
+    return seconds
 
 
-def extrapolated(seconds: dict[int, float], shards: int) -> float:
-    """Each of 2K calls names all K pieces, so the time is fitted as a·K + b·K², with neither below zero."""
-    (few, low), (many, high) = min(seconds.items()), max(seconds.items())
-    square = max((high / many - low / few) / (many - few), 0)
-    return (high / many + square * (shards - many)) * shards
+def traffic(plan: Plan, counts: list[int]) -> tuple[dict[int, tuple[int, int]], float]:
+    """The pieces named and the bytes read in a round, if no two shards share a node; and the seconds of a candidate."""
+    shard, scheme, found = plan.shard(), plan.scheme, {}
+    everything = range(scheme.blocks)
+    first = [shard.start(everything, None)]
+    fitness, seconds = timed(lambda: shard.propose(everything, 1, None, first))
+    choice = shard.choose(1, [fitness])
+    for count in counts:
+        shares = deal(scheme.blocks, [None] * count)
+        pieces, extents = zip(
+            *(with_extent(shard.collect(each, 1, None, first, choice)) for each in shares), strict=True
+        )
+        routed = routes([scheme.slots(each) for each in shares], range(count), extents)
+        sizes = [sum(array.nbytes for array in piece[:4]) for piece in pieces]
+        moved = sum(sizes[other] for own, route in enumerate(routed) for other in route if other != own)
+        shared = get_weights(plan.network).nbytes + (count > 1) * sum(array.nbytes for array in choice)
+        found[count] = sum(map(len, routed)), moved + count * shared + (count > 1) * fitness.nbytes
+    return found, seconds / fitness.size
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=10_240)
-    parser.add_argument("--repeats", type=int, default=11)
-    parser.add_argument("--teams", type=int, nargs="+", default=[4, 8, 12], help="shard counts, two or more")
+    parser.add_argument("--shards", type=int, nargs="+", default=[1, 2, 4, 8, 16, 32])
+    parser.add_argument("--rounds", type=int, default=20)
+    parser.add_argument("--points", type=int, default=16_384, help="of the round whose bytes are counted")
     options = parser.parse_args()
     use_one_thread()
-    warnings.simplefilter("ignore", RuntimeWarning)  # more shards than cores
-    plan, most = plan_for(100, points=options.points, candidates=CANDIDATES), max(options.teams)
-    with connected("local", most):
-        idle = plan_for(1, points=BLOCK * most, boundary_points=1, sampler="plain")
-        coordination, _, sending = round_seconds(idle, options.teams, 2 * options.repeats)
-        sampling, points, _ = round_seconds(plan, [1, 2], options.repeats)
-        pieces = ray.get(points.pieces)
-        learner = GradientLearner(plan)
-        step = median_seconds(lambda round_: learner.train(round_, pieces), 3) / plan.settings.round_steps
-        walker_bytes = sum(array.nbytes for piece in pieces for array in piece[:4]) / options.points
+    warnings.simplefilter("ignore", RuntimeWarning)
+    plan, most = plan_for(100, points=options.points, candidates=CANDIDATES), max(options.shards)
+    moved, candidate = traffic(plan, options.shards)
+    with connected("local", 1):
+        seconds = coordination(options.shards, options.rounds)
     scores = np.random.default_rng(0).random((LARGE, CANDIDATES), np.float32)
-    choosing = median_seconds(lambda round_: plan.shard().choose(round_, [scores]), 2)
-    choice_bytes = sum(array.nbytes for array in plan.shard().choose(1, [scores]))
-    candidate = sampling[1] / (options.points * CANDIDATES)
-    measured = {
-        "a candidate, on one shard": f"{candidate * 1e6:.1f} µs",
-        f"a round of {options.points:,} walkers, one shard and two": f"{sampling[1]:.2f} s, {sampling[2]:.2f} s",
-        "two shards against one": f"{sampling[1] / sampling[2]:.2f} times as fast",
-        f"a training step of {plan.settings.batch} points": f"{step * 1e3:.1f} ms",
-        f"selecting {LARGE:,} of {LARGE * CANDIDATES:,} candidates": f"{choosing:.2f} s",
-        "bytes a round: the point set, to the learner": f"{walker_bytes:.0f} a walker",
-        "bytes a round: scores, to one shard": f"{scores.nbytes / LARGE:.0f} a walker",
-        "bytes a round: the choice, to each node": f"{choice_bytes / LARGE:.0f} a walker",
-        "bytes a round: weights, to each node": f"{get_weights(plan.network).nbytes:,}",
-        **{f"coordinating a round, {count} shards": f"{coordination[count] * 1e3:.0f} ms" for count in options.teams},
-        f"of which the driver's calls, {most} shards": f"{sending * 1e3:.0f} ms",
-    }
-    print_table(["measured", "cost"], measured.items())
+    selecting = timed(lambda: plan.shard().choose(1, [scores]))[1]
+    print_table(
+        ["shards", "the driver, ms", "routing and selecting, ms", "pieces named to shards", "MB between shards"],
+        [
+            [count, *(f"{each * 1e3:.0f}" for each in seconds[count]), moved[count][0], f"{moved[count][1] / 1e6:.1f}"]
+            for count in options.shards
+        ],
+    )
+    print(f"\nA candidate takes {candidate * 1e6:.1f} µs, and selecting {LARGE:,} walkers {selecting:.2f} s.")
 
-    lines = []
-    for shards in (10, 100, 1000):
-        parts = {
-            "scoring": candidate * LARGE * CANDIDATES / shards,
-            "selection": choosing,
-            "coordination": extrapolated(coordination, shards),
-        }
-        learning = step * LARGE / plan.settings.batch
-        moving = walker_bytes * LARGE / LINK_BYTES_A_SECOND
-        slowest = "the learner" if learning > sum(parts.values()) + moving else max(parts, key=parts.__getitem__)
-        lines.append([f"{shards:,}", *(f"{each:.2f}" for each in (*parts.values(), moving, learning)), slowest])
-    header = ["shards (projected)", *(f"{name}, s" for name in (*parts, "transfer", "training")), "bottleneck"]
-    print_table(header, lines)
-    enough = math.ceil(candidate * CANDIDATES * plan.settings.batch / step)
-    print(f"\nProjected: scoring keeps up with one CPU learner from {enough} shards on.")
+    lines, alone = [], candidate * LARGE * CANDIDATES + selecting
+    for cores in (16, 64, 256):
+        on_a_link = moved[most][1] / options.points * LARGE / max(cores // NODE_CORES, 1)
+        parts = (
+            (alone - selecting) / cores,
+            selecting,
+            sum(seconds[most]) / most * cores,
+            on_a_link / LINK_BYTES_A_SECOND,
+        )
+        lines.append([cores, *(f"{each:.2f}" for each in parts), f"{alone / sum(parts):.0f}"])
+    print_table(
+        ["cores (projected)", "scoring, s", "selection, s", "coordination, s", "transfer, s", "speed-up"], lines
+    )
 
 
 if __name__ == "__main__":

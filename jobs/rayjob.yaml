@@ -1,14 +1,16 @@
-# A GPU learner and sixteen CPU shards on KubeRay. See docs/clusters.md.
+# A GPU learner and sixteen CPU shards, on KubeRay 1.5.1 or later, which authOptions needs. See docs/clusters.md.
 # Set the image (jobs/Dockerfile) and the bucket, make the Secret run-folder-keys, then: kubectl apply -f jobs/rayjob.yaml
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: ats-ray-black-scholes
 spec:
-  # If the head is lost, apply this again with: ats-ray resume s3://YOUR-BUCKET/black-scholes-large
+  # If the head is lost, KubeRay makes a new cluster, and --resume goes on from the last checkpoint.
+  # A RayJob that has failed for good is final: kubectl delete it before you apply this again.
+  backoffLimit: 3
   entrypoint: >-
     ats-ray run /opt/ats-ray/jobs/black-scholes-large.toml
-    --device cuda --shards 16 --out s3://YOUR-BUCKET/black-scholes-large
+    --device cuda --shards 16 --resume --out s3://YOUR-BUCKET/black-scholes-large
   runtimeEnvYAML: |
     env_vars:
       RAY_JOB_STOP_WAIT_TIME_S: "120"

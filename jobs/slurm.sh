@@ -7,8 +7,9 @@
 #SBATCH --cpus-per-task=16
 #SBATCH --time=02:00:00
 #SBATCH --requeue
-# Ray ends by stopping every Ray of this user on its nodes, so they must not be shared.
+# Whole nodes, with all their memory.
 #SBATCH --exclusive
+#SBATCH --mem=0
 set -euo pipefail
 
 run_file=${1:?give a run file, such as jobs/black-scholes-large.toml}
@@ -19,12 +20,6 @@ address="${hosts%%$'\n'*}:6379"
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0
 
-if [[ -e $folder/settings.json ]]; then
-    command=(ats-ray resume "$folder")
-else
-    command=(ats-ray run "$run_file" --out "$folder")
-fi
-
-srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    ray symmetric-run --address "$address" --min-nodes "$SLURM_JOB_NUM_NODES" --num-cpus "$SLURM_CPUS_PER_TASK" \
-    -- "${command[@]}" --address "$address"
+srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="$SLURM_CPUS_PER_TASK" --wait=0 \
+    python -m ats_ray.actors.node --address "$address" --nodes "$SLURM_JOB_NUM_NODES" --cpus "$SLURM_CPUS_PER_TASK" \
+    -- ats-ray run "$run_file" --resume --out "$folder" --address "$address"

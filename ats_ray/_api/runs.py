@@ -63,7 +63,7 @@ def start_run(
             parameters=operator.layout.parameters,
         )
         # The workers come first, so that a request which the cluster refuses leaves no folder behind.
-        with start_workers(plan) as workers:
+        with start_workers(plan) as (workers, queued):
             folder = folder or RunFolder.fresh(origin.name)
             with sole_writer(folder.files):
                 folder.require_empty()
@@ -72,7 +72,7 @@ def start_run(
                 folder.write_network(network, 0, FIRST_WEIGHTS)
                 folder.write_network(network, 0)
                 folder.write_json(SETTINGS, description.model_dump(mode="json"))
-                train(plan, workers, folder, equation, tests, progress, began)
+                train(plan, workers, folder, equation, tests, progress, began + queued)
     return Solution(folder)
 
 
@@ -93,9 +93,9 @@ def continue_run(
             settings = description.settings.model_copy(update=kept | changes)
             pilot = run_pilot(operator, settings.seed)._replace(scales=description.scales)
             plan = assemble(operator, settings, pilot, folder.read_network(FIRST_WEIGHTS)[0])
-            with start_workers(plan) as workers:
+            with start_workers(plan) as (workers, queued):
                 folder.files.delete(RESULT)
-                train(plan, workers, folder, equation, _test_set(equation, plan), progress, began)
+                train(plan, workers, folder, equation, _test_set(equation, plan), progress, began + queued)
     return Solution(folder)
 
 

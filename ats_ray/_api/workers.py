@@ -11,21 +11,31 @@ from ats_ray._checks.verification import Spread, in_process
 from ats_ray._networks.base import Network
 from ats_ray._planning.memory import require_memory
 from ats_ray._planning.plan import Plan
-from ats_ray._training.worker_group import LocalWorkerGroup, WorkerGroup
+from ats_ray._training.worker_group import LocalWorkerGroup, WorkerGroup, local_device
 
 
 @contextmanager
-def start_workers(plan: Plan) -> Iterator[WorkerGroup]:
-    if plan.settings.shards == 0 or not (plan.settings.address or _ray_is_running() or "RAY_ADDRESS" in os.environ):
+def start_workers(plan: Plan) -> Iterator[tuple[WorkerGroup, float]]:
+    """The workers, and the seconds for which they waited for room on a cluster."""
+    settings = plan.settings
+    if settings.shards == 0 or not (settings.address or _ray_is_running() or "RAY_ADDRESS" in os.environ):
         require_memory(plan, usable_bytes(), "this machine")
-    if plan.settings.shards == 0:
-        yield LocalWorkerGroup(plan)
+        local_device(settings.device)
+    if settings.shards == 0:
+        yield LocalWorkerGroup(plan), 0.0
         return
     from ats_ray.actors.cluster import connected
+    from ats_ray.actors.placement import runs_best_in_caller
     from ats_ray.actors.ray_workers import RayWorkerGroup
 
-    with connected(plan.settings.address, plan.settings.shards or 0), closing(RayWorkerGroup(plan)) as workers:
-        yield workers
+    with connected(settings.address, settings.shards or 0):
+        if runs_best_in_caller(settings.shards, settings.device):
+            require_memory(plan, usable_bytes(), "this machine")
+            yield LocalWorkerGroup(plan), 0.0
+            return
+        with closing(RayWorkerGroup(plan)) as workers:
+            workers.require_usable()
+            yield workers, workers.queued_seconds
 
 
 def spreader(network: Network, shards: int | None, address: str | None) -> Spread:

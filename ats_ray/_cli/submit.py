@@ -38,7 +38,7 @@ def submit(
     **settings: Any,
 ) -> None:
     """Solve a problem as a Ray job, on a cluster that has only Ray and our dependencies."""
-    from ats_ray._storage.files import without_secrets
+    from ats_ray._storage.keys import without_secrets
     from ats_ray.actors.job import RUNS
     from ats_ray.actors.shipment import Shipment
     from ats_ray.actors.submission import Jobs, new_job_name

@@ -11,6 +11,25 @@ from pathlib import Path
 import psutil
 from support import cli, each
 
+AWKWARD = """
+import os, threading, ats_ray as ats
+from pathlib import Path
+
+def diffusion(t, x):
+    return x * 0 + float(Path("~/.volatility").expanduser().read_text())  # as Arrow reads ~/.aws/credentials
+
+equation, values = ats.Parabolic(x0=[0.0], horizon=1.0, diffusion=diffusion, terminal=lambda x: x[:, 0] ** 2), []
+def solve():
+    values.append(ats.solve(equation, shards=1, steps=8, width=16, verify=False).summary["value"])
+
+threads = [threading.Thread(target=solve) for _ in range(2)]  # the one that starts Ray may be the first to end
+for thread in threads:
+    thread.start()
+for thread in threads:
+    thread.join()
+print(len(values), len(set(values)))
+"""
+
 
 def alive(processes):
     return [p for p, running in each(processes, lambda p: p.is_running() and p.status() != "zombie") if running]
@@ -65,4 +84,18 @@ def test_a_ray_that_cannot_start_is_explained(tmp_path):
     too_long_for_a_socket = tmp_path / ("x" * 120)
     result = cli("run", "sector", "--steps", 1, env=os.environ | {"RAY_TMPDIR": str(too_long_for_a_socket)})
     assert result.returncode == 1 and "The embedded Ray did not start" in result.stderr
+    assert "set RAY_TMPDIR to a short path" in result.stderr
     assert "Traceback" not in result.stderr and not (tmp_path / "runs").exists()
+
+
+def test_two_threads_finish_with_a_long_odd_tmpdir_and_actors_see_the_users_home(tmp_path):
+    home, scratch = tmp_path / "home", tmp_path / "é b" / ("slurm_job_" * 9)
+    scratch.mkdir(parents=True)
+    home.mkdir()
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    (home / ".volatility").write_text("0.5")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    environment |= {"HOME": str(home), "TMPDIR": str(scratch)}
+    done = subprocess.run([sys.executable, "-c", AWKWARD], env=environment, capture_output=True, text=True, timeout=300)
+    assert done.stdout.split()[-2:] == ["2", "1"], done.stderr
+    assert (home / ".volatility").read_text() == "0.5"

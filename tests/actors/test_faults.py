@@ -25,7 +25,7 @@ def nodes():
         yield cluster
 
 
-def test_shards_spread_over_nodes_and_a_dead_shard_scribe_and_learner_are_replaced(nodes, monkeypatch):
+def test_shards_spread_over_nodes_and_a_dead_shard_checkpointer_and_learner_are_replaced(nodes, monkeypatch):
     expected, homes = solve("undisturbed"), []
 
     def kill_a_shard():

@@ -2,11 +2,12 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,14 +15,16 @@ import psutil
 import pytest
 import ray
 import requests
-from support import cli
+from private_cluster import QUICK_CHECKS
+from support import cli, each
 
 import ats_ray as ats
 from ats_ray.actors.cluster import connected
-from ats_ray.actors.job import ORDER
+from ats_ray.actors.job import FOLDER_MARK, ORDER
 from ats_ray.actors.shipment import Shipment
 
 TOKEN = "a-token-for-this-test"
+PRIVATE_MOUNTS = ["unshare", "--map-root-user", "--mount"]
 SMALL = ["--points=256", "--width=16", "--no-features"]
 PROBLEM_FILE = """
 from pathlib import Path
@@ -35,6 +38,34 @@ def heat(start: str, label: str):
     exact = lambda t, x: bowl(x) + len(x0) * (horizon - t)
     return ats.Parabolic(x0=x0, horizon=horizon, diffusion=1.0, terminal=bowl, exact=exact)
 """
+# As ray.cluster_utils adds one. `ray start` makes no second node for a Ray that keeps to loopback.
+WORKER_NODE = """
+import os, signal, sys
+from ray._private import node, parameter
+ports = {"min_worker_port": 0, "max_worker_port": 0, "node_manager_port": 0, "dashboard_agent_listen_port": 0}
+sizes = {"num_cpus": 1, "object_store_memory": 150 << 20}
+own = node.Node(parameter.RayParams(gcs_address=sys.argv[1], temp_dir=os.getcwd() + "/r", **ports, **sizes), head=False)
+signal.pause()
+"""
+CLIENT = """
+import glob, os, signal, sys, ray, ats_ray as ats
+from ats_ray._training.recorder import Recorder
+try:
+    ray.init(sys.argv[1])
+except ConnectionAbortedError:  # Ray's proxy sometimes fails to fork its server
+    ray.shutdown()
+    ray.init(sys.argv[1])
+record, settings = Recorder.record, {"steps": 32, "round_steps": 4, "points": 256, "width": 16, "verify": False}
+Recorder.record = lambda self, number, *rest: record(self, number, *rest) or number == 2 and os.kill(os.getpid(), 15)
+try:
+    ats.solve("sector", out="run", shards=1, **settings)
+except KeyboardInterrupt:
+    assert glob.glob("run/checkpoints/*.index.*")
+    Recorder.record = record
+    assert ats.resume("run").summary["shards"] == 1 and len(glob.glob("run/points/*")) > 1
+    assert ats.load("run")([0.5, 0.1]) == ats.solve("sector", shards=0, **settings)([0.5, 0.1])
+    print("whole")
+"""
 
 
 def free_ports(count):
@@ -43,8 +74,9 @@ def free_ports(count):
 
 
 class Head:
-    def __init__(self, home, port):
-        self.home, self.url = Path(home), f"http://127.0.0.1:{port}"
+    def __init__(self, home, dashboard, gcs, client):
+        self.home, self.url = Path(home), f"http://127.0.0.1:{dashboard}"
+        self.address, self.client_address = f"127.0.0.1:{gcs}", f"ray://127.0.0.1:{client}"
 
     def ask(self, method, path):
         return requests.request(method, self.url + path, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=60)
@@ -56,7 +88,7 @@ class Head:
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 240
+    deadline = time.monotonic() + 120
     while time.monotonic() < deadline:
         with suppress(requests.ConnectionError):
             if condition():
@@ -65,34 +97,49 @@ def wait_until(condition):
     pytest.fail("It never happened.")
 
 
+@contextmanager
+def ray_node(home, command, hidden=()):
+    """The process of a node, which has an empty disk of its own over each `hidden` folder."""
+    variables = {
+        "HOME": home,
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "RAY_AUTH_TOKEN": TOKEN,
+        "RAY_CLIENT_SERVER_CHECK_CHANNEL_TIMEOUT_S": "120",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+    for folder in hidden:
+        command = [*PRIVATE_MOUNTS, "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', folder, *command]
+    started = psutil.Popen(command, env=os.environ | variables, cwd=home, stdout=subprocess.DEVNULL)
+    try:
+        yield started
+    finally:
+        kill(started)
+
+
+def kill(node):
+    with suppress(psutil.Error):
+        processes = [*node.children(recursive=True), node]
+        for process in processes:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(processes, timeout=1)
+
+
 @pytest.fixture(scope="module")
 def head():
     gcs, dashboard, agent, client = free_ports(4)
-    with TemporaryDirectory() as home:
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-        variables = {
-            "HOME": home,
-            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-            "RAY_AUTH_TOKEN": TOKEN,
-            "RAY_USAGE_STATS_ENABLED": "0",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        }
-        flags = f"--port={gcs} --dashboard-port={dashboard} --dashboard-agent-listen-port={agent} --num-cpus=2"
-        flags += f" --ray-client-server-port={client} --min-worker-port=0 --max-worker-port=0 --temp-dir={home}/r"
-        command = ["ray", "start", "--head", "--block", "--node-ip-address=127.0.0.1", *flags.split()]
-        started = psutil.Popen(command, env=os.environ | variables, cwd=home, stdout=subprocess.DEVNULL)
-        try:
-            found = Head(home, dashboard)
+    with TemporaryDirectory(dir="/tmp") as home:
+        flags = f"--head --port={gcs} --dashboard-port={dashboard} --dashboard-agent-listen-port={agent} --num-cpus=2"
+        flags += f" --ray-client-server-port={client} --temp-dir={home}/r"
+        flags += " --block --node-ip-address=127.0.0.1 --min-worker-port=0 --max-worker-port=0"
+        with ray_node(home, ["ray", "start", *flags.split(), f"--system-config={json.dumps(QUICK_CHECKS)}"]):
+            found = Head(home, dashboard, gcs, client)
             wait_until(
                 lambda: found.ask("GET", "/api/jobs/").ok and socket.socket().connect_ex(("127.0.0.1", agent)) == 0
             )
             yield found
-        finally:
-            processes = [*started.children(recursive=True), started]
-            for process in processes:
-                with suppress(psutil.Error):
-                    process.kill()
-            psutil.wait_procs(processes, timeout=1)
 
 
 @pytest.fixture
@@ -121,6 +168,43 @@ def test_a_job_gets_the_package_and_the_users_files_and_its_folder_comes_back(he
     here = json.loads(cli("run", *problem, "--shards=0", "--json").stdout)
     assert result["value"] == here["value"] == pytest.approx(ats.load("back").value)
     assert ats.load("back").equation.horizon == 0.5
+    logs = list(head.home.glob("r/session_latest/logs/job-driver-ats-fetch-*"))
+    assert logs and not any(FOLDER_MARK in log.read_text() for log in logs)
+
+
+def has_private_mounts():
+    return shutil.which("unshare") and not subprocess.run([*PRIVATE_MOUNTS, "true"], capture_output=True).returncode
+
+
+def test_under_ray_client_the_folder_is_written_on_the_callers_disk(head, tmp_path):
+    if not has_private_mounts():
+        pytest.skip("needs mount namespaces")
+    own_disk = [*PRIVATE_MOUNTS, "sh", "-c", 'mount -t tmpfs none "$0" && cd "$0" && exec "$@"', tmp_path]
+    command = [*own_disk, sys.executable, "-c", CLIENT, head.client_address]
+    done = subprocess.run(command, env=os.environ | {"RAY_AUTH_TOKEN": TOKEN}, capture_output=True, text=True)
+    assert done.stdout.split()[-1:] == ["whole"], done.stderr
+    assert not list(tmp_path.iterdir())  # which is the head's disk
+
+
+def test_a_job_on_nodes_with_no_shared_folder_outlives_one_of_them(head, project, tmp_path):
+    if not has_private_mounts():
+        pytest.skip("needs mount namespaces")
+    problem = [f"{project}/heat.py:heat", "--set=start=start's.txt", "--set=label=", "--steps=2000", *SMALL]
+    problem += ["--points=768", "--no-verify"]
+    with ExitStack() as stack:
+        command, nodes = [sys.executable, "-c", WORKER_NODE, head.address], []
+        for home in [stack.enter_context(TemporaryDirectory(dir="/tmp")) for _ in range(2)]:
+            nodes.append(stack.enter_context(ray_node(home, command, [head.home, tmp_path])))
+        wait_until(lambda: head.ask("GET", "/api/v0/nodes").text.count("ALIVE") == 3)
+        job = json.loads(head.cli("submit", *problem, "--shards=3", "--detach", "--json").stdout)["job"]
+        wait_until((head.home / "ats-ray-runs" / job / "points").exists)
+        assert any("Actor" in " ".join(words) for _, words in each(nodes[0].children(True), psutil.Process.cmdline))
+        kill(nodes[0])
+        fetched = head.cli("fetch", job, "--out=back", "--json")
+    assert fetched.returncode == 0, fetched.stderr
+    assert json.loads(fetched.stdout)["recoveries"] >= 1
+    assert ats.load("back").summary["value"] == json.loads(cli("run", *problem, "--shards=0", "--json").stdout)["value"]
+    wait_until(lambda: "ALIVE" not in head.ask("GET", "/api/v0/nodes").text.replace("ALIVE", "", 1))
 
 
 def test_a_detached_job_is_stopped_fetched_and_resumed(head):

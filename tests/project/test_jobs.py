@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import yaml
 from support import ROOT
 from typer.main import get_command
@@ -38,22 +37,20 @@ def test_the_rayjob_has_room_for_its_command_and_the_images_version_of_ray():
     groups = {group["groupName"]: group for group in cluster["workerGroupSpecs"]}
     limits = {name: group["template"]["spec"]["containers"][0]["resources"]["limits"] for name, group in groups.items()}
     assert flags["shards"] == groups["shards"]["replicas"] * int(limits["shards"]["cpu"])
+    assert flags["resume"] and spec["backoffLimit"]
     assert flags["device"] == "cuda" and limits["learner"]["nvidia.com/gpu"] == "1"
     assert (ROOT / Path(flags["problem"]).relative_to("/opt/ats-ray")).is_file()
     assert f"ray=={cluster['rayVersion']}" in (ROOT / "constraints.txt").read_text().split()
 
 
-@pytest.mark.parametrize("started", [False, True])
-def test_the_slurm_script_starts_a_run_or_resumes_it(started, tmp_path):
+def test_the_slurm_script_starts_a_run_that_a_requeued_job_resumes(tmp_path):
     for name, body in {"scontrol": "printf 'first\\nsecond\\n'", "srun": "printf '%s\\n' \"$@\""}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     (folder := tmp_path / "my run").mkdir()
-    if started:
-        (folder / "settings.json").touch()
     variables = {"SLURM_JOB_NODELIST": "n[1-2]", "SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_PER_TASK": "8"}
     variables["PATH"] = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
     words = subprocess.check_output([JOBS / "slurm.sh", "big.toml", folder], env=variables, text=True).splitlines()
     flags = parsed(words[words.index("--") + 1 :])
-    assert flags["run_dir" if started else "out"] == str(folder)
+    assert flags["out"] == str(folder) and flags["resume"]
     assert flags["address"] == words[words.index("--address") + 1] == "first:6379"
