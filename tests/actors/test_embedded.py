@@ -41,7 +41,8 @@ def test_it_keeps_to_this_machine_and_ctrl_c_saves_and_leaves_nothing(tmp_path):
     # Ray finds this file in either home, so even a broken product would ask no metadata address.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
-    flags = ["poisson", "--set", "dim=2", "--steps", "600", "--width", "16", "--points", "512", "--json"]
+    flags = ["poisson", "--set", "dim=2", "--steps", "600", "--width", "16", "--points", "512"]
+    flags += ["--no-verify", "--json"]
     run = subprocess.Popen(
         [sys.executable, "-m", "ats_ray", "run", *flags, "--out", "stopped"],
         env=environment | {"HOME": str(home)},

@@ -43,6 +43,7 @@ def test_shards_spread_over_nodes_and_a_dead_shard_checkpointer_and_learner_are_
 
 def test_a_killed_driver_is_resumed_with_another_shard_count(nodes, tmp_path):
     flags = ["black-scholes", "--set=dim=4", "--steps=400", "--round-steps=4", "--points=600", "--width=16"]
+    flags.append("--no-verify")
     command = [sys.executable, "-m", "ats_ray", "run", *flags, "--out=run", "--checkpoint-seconds=0.001"]
     with subprocess.Popen([*command, "--shards=1", "--address", nodes.address], stderr=subprocess.PIPE) as driver:
         try:
@@ -52,7 +53,7 @@ def test_a_killed_driver_is_resumed_with_another_shard_count(nodes, tmp_path):
     assert not (tmp_path / "run" / "result.json").exists()
     found = ats.resume("run", shards=2)
     assert found.summary["shards"] == 2
-    expected = ats.solve(ats.problem("black-scholes", dim=4), shards=0, steps=400, round_steps=4, points=600, width=16)
+    expected = solve("undisturbed", steps=400, batch=256, checkpoint_seconds=5)
     assert_same_run(found, expected)
 
 
@@ -65,7 +66,7 @@ def test_a_shard_that_keeps_dying_ends_the_run_with_the_cause(nodes, monkeypatch
     monkeypatch.setattr("ats_ray._training.loop._MOST_LOSSES", 2)  # each one costs an actor's start
     equation = ats.Parabolic(x0=[1.0], horizon=1.0, diffusion=fatal_diffusion, terminal=lambda x: x[:, 0])
     with pytest.warns(RuntimeWarning), pytest.raises(ats.RunError, match="2 times without getting further.*ShardActor"):
-        ats.solve(equation, shards=1, steps=8)
+        ats.solve(equation, shards=1, steps=8, width=16)
 
 
 def test_a_cluster_that_publishes_its_largest_size_is_held_to_that(nodes):

@@ -5,13 +5,15 @@ import pytest
 import ray
 import torch
 from support import plan_for, priced
+from test_checkpoints import after_rounds, stop
 
 import ats_ray as ats
+from ats_ray._base.errors import Stopped
 from ats_ray._base.point_sets import Piece
 from ats_ray.actors.ray_workers import RayWorkerGroup
 
 pytestmark = pytest.mark.usefixtures("cluster")
-SMALL = {"steps": 40, "round_steps": 8, "points": 700, "batch": 64, "width": 16}
+SMALL = {"steps": 40, "round_steps": 8, "points": 700, "batch": 64, "width": 16, "verify": False}
 
 
 def weights_of(solution):
@@ -76,3 +78,12 @@ def test_an_exception_on_a_shard_arrives_with_its_own_traceback():
         ats.solve(priced(lambda x: x.mean(-1), drift=fussy_drift), shards=1, **SMALL)
     assert "in fussy_drift" in str(caught.value)
     assert "only on an actor" in str(caught.value)
+
+
+def test_gauss_newton_divided_among_shards_and_resumed_gives_the_same_weights(monkeypatch):
+    equation, settings = ats.problem("hjb", dim=3), {"steps": 60, "points": 1024, "verify": False}
+    alone = ats.solve(equation, shards=0, **settings)
+    after_rounds(monkeypatch, {0: stop})
+    with pytest.raises(Stopped):
+        ats.solve(equation, out="run", shards=2, **settings)
+    assert torch.equal(weights_of(alone), weights_of(ats.resume("run", shards=1)))

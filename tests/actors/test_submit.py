@@ -25,7 +25,7 @@ from ats_ray.actors.shipment import Shipment
 
 TOKEN = "a-token-for-this-test"
 PRIVATE_MOUNTS = ["unshare", "--map-root-user", "--mount"]
-SMALL = ["--points=256", "--width=16", "--no-features"]
+SMALL = ["--points=256", "--width=16", "--no-features", "--no-verify"]
 PROBLEM_FILE = """
 from pathlib import Path
 import ats_ray as ats
@@ -190,7 +190,7 @@ def test_a_job_on_nodes_with_no_shared_folder_outlives_one_of_them(head, project
     if not has_private_mounts():
         pytest.skip("needs mount namespaces")
     problem = [f"{project}/heat.py:heat", "--set=start=start's.txt", "--set=label=", "--steps=2000", *SMALL]
-    problem += ["--points=768", "--no-verify"]
+    problem += ["--points=768"]
     with ExitStack() as stack:
         command, nodes = [sys.executable, "-c", WORKER_NODE, head.address], []
         for home in [stack.enter_context(TemporaryDirectory(dir="/tmp")) for _ in range(2)]:

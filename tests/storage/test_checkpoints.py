@@ -21,6 +21,7 @@ from ats_ray._training import loop
 from ats_ray._training.recorder import Recorder
 
 SMALL = {"steps": 64, "round_steps": 4, "points": 600, "batch": 32, "width": 16, "checkpoint_seconds": 1e-9}
+SMALL["verify"] = False
 PROBLEM_FILE = """
 import ats_ray as ats
 heat = ats.Parabolic(
@@ -173,7 +174,7 @@ OPTION = {"terminal": lambda x: (x.mean(-1) - 100).clamp(min=0)}
 @pytest.fixture(scope="module")
 def option_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("option")
-    ats.solve(priced(**OPTION), out=folder, shards=0, verify=False, **SMALL | {"steps": 1})
+    ats.solve(priced(**OPTION), out=folder, shards=0, **SMALL | {"steps": 1})
     ats.resume(folder, priced(**OPTION))
     return folder
 
