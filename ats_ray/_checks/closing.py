@@ -27,7 +27,10 @@ def closing_check(
         paths = round(3072 * effort)
     paths = max(paths, 512) if operator.region.follows_paths else min(max(paths // 6, 128), 1024)
     start, effort = operator.region.middle()[0], max(effort, _LEAST_EFFORT)
+    if operator.timed and not operator.region.follows_paths:  # no one point is worth its long paths
+        start = start[None][:0]
     found = check(operator, network, plan.scales, start, None, plan.settings.seed, spread, region, effort, paths)
     interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}
     figures = {name: value for name, value in interval.items() if value is not None}
-    return found, figures | {"estimated_error": found.estimated_error, "uncovered": found.uncovered}
+    uncovered = found.uncovered if interval or found.estimated_error is None else None
+    return found, figures | {"estimated_error": found.estimated_error, "uncovered": uncovered}

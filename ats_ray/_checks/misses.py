@@ -11,7 +11,10 @@ from ats_ray._base.noise import Noise
 from ats_ray._equations.operator import Linearised, Operator
 from ats_ray._losses.batch import Batch
 from ats_ray._losses.residual import residual
+from ats_ray._networks.ansatz import Ansatz, Inputs
 from ats_ray._networks.base import Network
+from ats_ray._networks.tape import Tape
+from ats_ray._networks.taylor import Taylor
 
 _MOST_ROWS, _MOST_DIRECTIONS = 4096, 16_384
 
@@ -49,8 +52,19 @@ class Misses:
         if isinstance(self.network, Flat):
             return self.operator.source(points, self.network(points), None).expand(2, -1)
         rows = _MOST_ROWS if probes else min(max(_MOST_DIRECTIONS // self.operator.sources, 8), _MOST_ROWS)
-        batches = (Batch(self.operator, self.network, chunk) for chunk in points.split(rows))
-        return torch.cat([residual(batch, probes).estimates for batch in batches], 1).expand(2, -1)
+        return torch.cat([self._residual(chunk, probes) for chunk in points.split(rows)], 1).expand(2, -1)
+
+    def _residual(self, points: Tensor, probes: Noise | None) -> Tensor:
+        operator, network = self.operator, self.network
+        if not isinstance(network, Ansatz) or operator.reads_grad or operator.drift_reads_u:
+            return residual(Batch(operator, network, points), probes).estimates
+        # With no need of ∇u, one pass forwards is enough.
+        velocity, drift = torch.ones_like(points), operator.drift(points, None)
+        operator.space(velocity)[:] = 0 if drift is None else drift
+        moving = Inputs(network, Taylor.of_points(points, velocity, operator.diffusion(points)))
+        u = network.expand(moving, Tape(network.weights))
+        assert u.rate is not None
+        return u.rate.T + operator.source(points, u.value[:, 0], None)
 
     def at_horizon(self, points: Tensor) -> Tensor:
         x = self.operator.space(points)

@@ -52,25 +52,25 @@ def check(
     effort: float | None = None,
     most_paths: int | None = None,
 ) -> Verification:
-    """`points` are float64 rows, or one row alone for floats in the result.
+    """`points` are float64 rows, perhaps none, or one row alone for floats in the result.
 
     Without `paths`, there are up to `most_paths`. `region` and `effort` are the estimated error's; by default its
     effort follows the count of paths.
     """
     rows, misses = torch.atleast_2d(points), Misses(operator, in_float64(network))
     region = region_points(operator, scales.level) if region is None else region
-    values, look = misses.network(rows).numpy(), survey(misses, scales, region)
+    values, look = (misses.network(rows) if len(rows) else rows[:, 0]).numpy(), survey(misses, scales, region)
     corrections = Corrections(misses, look, region, seed, spread)
     paths = paths or corrections.affordable(most_paths or (_PATHS if operator.region.follows_paths else _DOMAIN_PATHS))
     effort = min(max(paths / _FULL_EFFORT_PATHS, _LEAST_EFFORT), 1) if effort is None else effort
     estimate = estimate_error(operator, network, scales, seed, spread, effort, region)
-    found = corrections.at(rows, paths, estimate.absolute)
+    found = corrections.at(rows, paths, estimate.absolute) if len(rows) else []
     notes = [estimate.reason]
     corrected = widths = None
     if isinstance(found, str):
         said = estimate.reason is not None and found in estimate.reason
         notes.insert(int(said), "There is no interval either." if said else f"There is no interval: {found}.")
-    else:
+    elif found:
         notes.insert(0, None if look.linear or all(each.by_splitting for each in found) else _NONLINEAR)
         corrected = values + [each.centre for each in found]
         widths = _ROUNDING * np.abs(values) + [each.half_width for each in found]

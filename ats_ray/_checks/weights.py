@@ -8,10 +8,7 @@ from ats_ray._checks.walks import Samples
 
 _HEAVY_TAIL = 0.7  # as in Pareto-smoothed importance sampling
 _MOST_UNFINISHED = 0.02
-_GROWING = (
-    "the paths' weights grow faster than the paths leave, "
-    "as they do where the source rises steeply with u, such as in a Helmholtz equation"
-)
+_GROWING = "the paths' weights grow without bound, as in a Helmholtz equation or at a shock"
 _SLOW = "too many paths had not reached a Dirichlet boundary when they were stopped"
 _OVERFLOW = "the equation or the network is not finite along some paths"
 

@@ -110,7 +110,7 @@ class Checked:
 
         def at(rows: Tensor, scale: float = 1.0) -> Tensor:
             rows = rows[: len(rows) - (len(rows) == d)]  # or a constant (d,) would look like one value a row
-            result = self(**{name: value[rows] * scale for name, value in given.items()}).double()
+            result = self(**{name: value[rows] * scale for name, value in given.items()}).detach().double()
             return result if len(result) == len(rows) else result.expand(len(rows), -1)
 
         whole, nudged = (at(torch.arange(len(given["x"])), scale) for scale in (1.0, 1 - 4e-6))
