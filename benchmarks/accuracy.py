@@ -1,48 +1,92 @@
-"""Final errors and wall time of the default recipe, each run a whole `ats-ray run` with its embedded Ray."""
+"""Final errors of the default recipe, with the error that each run estimated for itself."""
 
 import argparse
+import dataclasses
+import time
+import warnings
 
-from common import Results, median, median_and_range, print_table, run_command
+import manufactured
+import suite
+import torch
+import unseen
+from common import RESULTS, Results, median, median_and_range, print_table, scratch_folder
 
-CASES = {
-    "black-scholes": ["black-scholes"],
-    "black-scholes, no features": ["black-scholes", "--no-features", "--time-limit", "115"],
-    "hjb": ["hjb"],
-    "quadratic-growth": ["quadratic-growth"],
-    "sector": ["sector"],
-    "poisson, d=10": ["poisson"],
-    **{f"poisson, d={dim}": ["poisson", "--set", f"dim={dim}"] for dim in (20, 30, 50, 100)},
-    "Neumann sides": ["manufactured.py:neumann_sides"],
-    "nonlinear drift, matrix diffusion": ["manufactured.py:nonlinear_drift"],
-    "black-scholes, other terms": [
-        "black-scholes",
-        *("--set", "rate=0.03", "--set", "volatility=0.35", "--set", "horizon=3", "--set", "scale=250"),
-    ],
+import ats_ray as ats
+
+
+def built_in(name, reference=None, **parameters):
+    """With boundary data that are of no use inside the domain."""
+
+    def build():
+        equation = ats.problem(name, **parameters)
+        if name in ("poisson", "peak"):
+            equation = dataclasses.replace(equation, boundary=suite.at_nearest_face(equation.exact, -1.0, 1.0))
+        if name == "sector":
+            on_edge = ats.Dirichlet(lambda x: equation.exact(equation.domain._snap(x)))
+            return dataclasses.replace(equation, boundary=on_edge), None
+        return equation, reference
+
+    return build
+
+
+GROUPS = {
+    "suite": suite.CASES,
+    "unseen": unseen.CASES,
+    "rare": suite.RARE,
+    "built-in": {
+        **{name: built_in(name) for name in ("black-scholes", "hjb", "quadratic-growth", "sector", "poisson", "peak")},
+        "black-scholes-volatile": built_in("black-scholes", rate=0.03, volatility=0.35, horizon=3, scale=250),
+        "poisson-100": built_in("poisson", dim=100),
+        "peak-20": built_in("peak", dim=20),
+        "neumann-sides": lambda: (manufactured.neumann_sides(), None),
+        "nonlinear-drift": lambda: (manufactured.nonlinear_drift(), None),
+    },
 }
+CASES = {name: build for group in GROUPS.values() for name, build in group.items()}
 
 
-def main() -> None:
+def measure(name, keep, **settings):
+    """The summary of a solve, with its `error`: at x0 where only that is known or matters, and else relative L2."""
+    equation, reference = CASES[name]()
+    with scratch_folder() as scratch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        began = time.monotonic()
+        summary = ats.solve(equation, out=RESULTS / "runs" / keep if keep else scratch, **settings).summary
+    error = summary.get("value_error" if name in suite.RARE else "relative_error")
+    return summary | {
+        "error": error if reference is None else abs(summary["value"] / reference - 1),
+        "wall_seconds": time.monotonic() - began,
+        "warned": any(issubclass(each.category, ats.AccuracyWarning) for each in caught),
+    }
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help="by default, all")
-    parser.add_argument("--seeds", type=int, default=3)
-    asked, results = parser.parse_args(), Results("accuracy")
-    for seed in range(asked.seeds):
-        for case in asked.cases:
-            if not results.where(case=case, seed=seed):
-                results.add(case=case, seed=seed, **run_command(*CASES[case], "--seed", seed))
+    parser.add_argument("cases", nargs="*", default=["suite"], help=f"names of cases, or {', '.join(GROUPS)}")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--results", default="accuracy", help="the file of rows; give each process its own")
+    parser.add_argument("--keep", action="store_true", help="keep the run folders beside the rows")
+    for flag, kind in {"steps": int, "shards": int, "tolerance": float, "sampler": str}.items():
+        parser.add_argument(f"--{flag}", type=kind)
+    parser.add_argument("--no-features", dest="features", action="store_const", const=False)
+    asked = vars(parser.parse_args())
+    names = [name for each in asked.pop("cases") for name in GROUPS.get(each, [each])]
+    seeds, keep, results = asked.pop("seeds"), asked.pop("keep"), Results(asked.pop("results"))
+    settings = {name: value for name, value in asked.items() if value is not None}
+    label = " ".join(f"{name}={value}" for name, value in settings.items() if name != "shards")
+    torch.set_num_threads(1)
+    for seed in seeds:
+        for name in names:
+            if not results.where(case=name, seed=seed, settings=label):
+                folder = keep and f"{name}-{seed}{label}"
+                results.add(case=name, seed=seed, settings=label, **measure(name, folder, seed=seed, **settings))
+    columns = {"estimated_error": ".1e", "steps": ".0f", "wall_seconds": ".0f"}
     print_table(
-        ["problem", "RE, median (range)", "RE0", "steps", "seconds", "seeds"],
+        ["equation", "error, median (range)", "its own estimate", "steps", "seconds", "seeds"],
         (
-            [
-                case,
-                median_and_range(rows, "relative_error"),
-                f"{median(rows, 'value_error'):.1e}".replace("nan", ""),
-                f"{median(rows, 'steps'):.0f}",
-                f"{median(rows, 'wall_seconds'):.0f}",
-                len(rows),
-            ]
-            for case in CASES
-            if (rows := results.where(case=case))
+            [name, median_and_range(rows, "error"), *(f"{median(rows, c):{f}}" for c, f in columns.items()), len(rows)]
+            for name in names
+            if (rows := results.where(case=name, settings=label))
         ),
     )
 

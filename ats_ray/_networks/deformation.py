@@ -19,7 +19,7 @@ from ats_ray._networks.taylor import Taylor, join
 NARROW = 12  # units of a layer that can each have full polynomials, and be inputs of the perceptron
 _DEGREE, _WIDE_DEGREE = 7, 5
 _MOST_STEERED = 8  # kinks whose width and shift the perceptron sets
-_WIDEST = 2.0  # the logarithm of how much wider than at first a kink can get
+_NARROWEST, _WIDEST = -2.5, 2.0  # logarithms of a kink's width over its first
 _FEW_COLUMNS, _MOST_TURNING = 4, 260  # with fewer columns, the perceptron does as well
 _SMILE = 4  # terms of a width as a polynomial in the distance from its kink
 _TEMPERATURES = (0.4, 0.65, 1.6, 3.0)  # of the further soft maxima that describe a near tie
@@ -73,7 +73,7 @@ class Units(nn.Module):
     @property
     def heads(self) -> int:
         """Outputs of the perceptron that it takes."""
-        return self.steered * self.outputs * {"maximum": 1, "ramp": 2, "step": 3}.get(self.operation, 0)
+        return self.steered * self.outputs * {"maximum": 1, "ramp": 5, "step": 6}.get(self.operation, 0)
 
     def shapes(self) -> Iterator[tuple[str, tuple[int, ...]]]:
         counts = {} if self.operation in ("product", "maximum") else {"stretch": self.count, "shift": self.count}
@@ -140,10 +140,13 @@ class Units(nn.Module):
         if heads is not None:
             z = z + heads[k : 2 * k] * context.clock.left * self.scale
         distance = z * apply("exp", log_width * -1.0)
-        if self.operation == "ramp":
-            return apply("ramp", distance) * apply("exp", log_width), None
-        bump = None if heads is None else apply("density", distance) * heads[2 * k :] * context.clock.root
-        return apply("ndtr", distance), bump
+        shape, bump = apply("ramp" if self.operation == "ramp" else "ndtr", distance), None
+        if heads is not None:  # terms of a Gram-Charlier series, for a spread that is not Gaussian
+            density, near = apply("density", distance), apply("tanh", distance * 0.25) * 4.0
+            series = heads[2 * k : 3 * k] + near * (heads[3 * k : 4 * k] + near * heads[4 * k : 5 * k])
+            shape = shape + density * series * 0.3
+            bump = density * heads[5 * k :] * context.clock.root if self.operation == "step" else None
+        return shape * apply("exp", log_width) if self.operation == "ramp" else shape, bump
 
     def _log_width(self, z: Taylor, head: Taylor | None, context: Context) -> Taylor:
         clock = context.clock
@@ -154,8 +157,9 @@ class Units(nn.Module):
             for term in range(_SMILE - 2, 0, -1):
                 smile = smile * distance + self._polynomial(f"width{term}", clock.polynomials[:3], context)
             total = total + smile * distance
-        # A kink that could widen at once would let u leave its terminal values between one point and the next.
+        # A kink that could widen at once, or stay sharp, would hide its residual between one point and the next.
         total = total - apply("softplus", (total - _WIDEST) * 3.0) * (1 / 3)
+        total = total + apply("softplus", (total - _NARROWEST) * -3.0) * (1 / 3)
         return total + clock.logarithm * self.exponent + self.width.log()
 
     def _polynomial(self, role: str, basis: Taylor, context: Context) -> Taylor:
@@ -173,7 +177,9 @@ class Deformation(nn.Module):
     def __init__(self, formula: Formula, columns: int, name: str) -> None:
         """With no `columns`, the point itself is left as it is."""
         super().__init__()
-        self.formula, self.point = formula, Units(f"{name}.point", columns, None)
+        readers = [layer for layer in formula.layers if 0 in layer.sources]
+        needless = 0 not in formula.result.sources and all(map(_moves_single_columns, readers))
+        self.formula, self.point = formula, Units(f"{name}.point", 0 if needless else columns, None)
         self.layers = [Units(f"{name}.{number}", layer.inputs, layer) for number, layer in enumerate(formula.layers, 1)]
         self.units = nn.ModuleList(self.layers)
         self._waiting: set[int] = set()  # kinks, and what follows from them
@@ -257,6 +263,13 @@ class DeformedPass:
         if layer.operation == "maximum":
             return units.soft_maxima(z, self._context)
         return units.moved(z, self._context), *others
+
+
+def _moves_single_columns(layer: Layer) -> bool:
+    """Whether its own stretch and shift do all that those of the point would."""
+    matrix = layer.arguments[0].matrices.get(0)
+    single = layer.sources == [0] and matrix is not None and (matrix.ndim == 1 or bool((matrix != 0).sum(0).max() <= 1))
+    return single and layer.operation not in ("product", "maximum")
 
 
 def _is_natural(layer: Layer | None) -> bool:

@@ -35,7 +35,8 @@ _HIGH = [Stage(*each) for each in ((8, 0, 0), (10, 2, 1), (14, 3, 2), (19, 4, 4)
 def design_ansatz(operator: Operator, settings: Settings, pilot: Pilot) -> Ansatz:
     points = torch.cat([pilot.points, pilot.boundary]).double()
     features = find_features(operator, pilot, points) if settings.features else Features([], [], 0)
-    if operator.timed and (terminal := trace(lambda rows: operator.terminal(x=operator.space(rows)), points)):
+    prices = torch.nn.functional.pad(_prices(operator), (1, 0))
+    if operator.timed and (terminal := trace(lambda rows: operator.terminal(x=operator.space(rows)), points, prices)):
         network = _build(operator, settings, pilot, terminal, features)
         if all(tensor.isfinite().all() for tensor in network.state_dict().values()):
             return network
@@ -203,8 +204,9 @@ def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> T
     if network.deformation is None:
         return inputs.points.value[:, :0]
     deformation, prices = network.deformation, _prices(operator)
-    deformation.point.centre[1:] = torch.where(prices, 0.0, network.centre)
-    deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
+    if deformation.point.count:
+        deformation.point.centre[1:] = torch.where(prices, 0.0, network.centre)
+        deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
     of_prices = {
         units.name
         for units, layer in zip(deformation.layers, deformation.formula.layers, strict=True)

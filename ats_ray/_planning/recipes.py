@@ -26,7 +26,7 @@ _ELLIPTIC_ONLY = ("dflm", "ind1", "ind2", "ind3", "ind4")
 _PARABOLIC_ONLY = ("fbstd1", "fbstd2", "indf")
 _MOST_EXACT_SOURCES = 4  # past this, an exact trace costs more than its lower noise repays
 _BATCH = 256
-_STEPS, _PATIENCE = 4000, 10  # the budget, and how many times more a run may take to meet a tolerance
+_STEPS, _PATIENCE = 4500, 10  # the budget, and how many times more a run may take to meet a tolerance
 _MOST_EXACT_DIMENSIONS = 256
 _OF_GRADIENT_DESCENT = {"network", "method", "learning_rate", "width", "depth", "batch", "round_steps", "time_step"}
 

@@ -68,6 +68,19 @@ class Symbol:
         values, floor = self.values(), float(torch.as_tensor(floor, dtype=torch.float64).abs().max())
         return positive and bool(values.min() > floor) and floor <= _GUARD * float(values.median())
 
+    def sign_of_prices(self) -> int:
+        """1 or −1 if every entry is one constant plus prices, or less prices. Otherwise 0."""
+        prices = self.workings.prices
+        if (
+            prices is None
+            or list(self.terms) != [0]
+            or self.terms[0][~prices].any()
+            or self.offset.unique().numel() > 1
+        ):
+            return 0
+        shares = self._flat_terms()[0]
+        return next((sign for sign in (1, -1) if (shares * sign >= 0).all() and shares.any(0).all()), 0)
+
     def affine(self, entries: Any = slice(None)) -> Affine:
         matrices = {source: term.flatten(1)[:, entries] for source, term in self._flat_terms().items()}
         offset = self.offset.flatten()[entries]
@@ -105,7 +118,8 @@ class Symbol:
 class Workings:
     """The layers so far, and their outputs at the points of the trace."""
 
-    def __init__(self, points: Tensor) -> None:
+    def __init__(self, points: Tensor, prices: Tensor | None) -> None:
+        self.prices = prices
         self.layers, self.outputs = list[Layer](), [Taylor(points)]
         self.point = Symbol(self, {0: torch.eye(points.shape[1]).to(points)}, points.new_zeros(points.shape[1]))
 

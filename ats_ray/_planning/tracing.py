@@ -33,8 +33,11 @@ class _Recording(PlainDispatchMode):
         return result
 
 
-def trace(function: Callable[[Tensor], Tensor], points: Tensor) -> Formula | None:
-    """The formula of a function of (n, width) points, or None where there is none that matches it at these points."""
+def trace(function: Callable[[Tensor], Tensor], points: Tensor, prices: Tensor | None = None) -> Formula | None:
+    """The formula of a function of (n, width) points, or None where there is none that matches it at these points.
+
+    `prices` marks the columns that stay positive, and move in proportion to themselves.
+    """
     points = points.double()
     given = points[:1].repeat(2, 1)
     with _Recording() as recording:
@@ -42,7 +45,7 @@ def trace(function: Callable[[Tensor], Tensor], points: Tensor) -> Formula | Non
     try:
         if len(recording.calls) > _MOST_OPERATIONS:
             return None
-        workings = Workings(points)
+        workings = Workings(points, prices)
         symbols = {id(given): workings.point.linear(lambda point: point.repeat(2, 1))}
         for operation, args, kwargs, output in recording.calls:
             if any(id(leaf) in symbols for leaf in tree_leaves((args, kwargs))):
@@ -104,7 +107,11 @@ def _product(a: Symbol) -> Symbol:
 def _largest(a: Symbol) -> Symbol:
     if a.shape[-1] <= 2:
         return _maximum(a[..., 0], a[..., -1]) if a.shape[-1] == 2 else a
-    return a.workings.maximum(a)
+    if not (sign := a.sign_of_prices()):
+        return a.workings.maximum(a)
+    # Prices tie in their logarithms, over a gap that is the same at any level.
+    logarithms = ((a - a.offset) * sign).apply("log") * sign
+    return (a.workings.maximum(logarithms) * sign).apply("exp") * sign + a.offset.flatten()[0]
 
 
 def _maximum(a: Any, b: Any) -> Symbol:

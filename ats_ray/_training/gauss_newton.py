@@ -18,7 +18,7 @@ from ats_ray._networks.ansatz import Ansatz
 from ats_ray._networks.weights import get_weights
 from ats_ray._optimisers import levenberg_marquardt
 from ats_ray._planning.plan import Plan
-from ats_ray._training.growth import SLOW, STALLED, recent_fall, share_explained
+from ats_ray._training.growth import SLOW, STALLED, recent_fall, share_left
 from ats_ray._training.learner import Learner
 from ats_ray._training.normal_equations import Assembler, Helpers, Request, Sums, add_up, lower_triangle
 from ats_ray._training.pricing import Price, price_of_update
@@ -28,9 +28,9 @@ Growth = tuple[int, int]  # the stage, and whether quadratic forms are in use
 _TRAINING_PER_SAMPLING = 4
 _ENOUGH, _ROUNDING = 1e-11, 1e-26  # losses at which a run ends, without and with a tolerance
 # Growth needs the budget for so many updates; when stalled, for this over the updates that have been in vain.
-_REPAID_SLOW, _REPAID_FORMS, _REPAID_STALLED = 60, 4, 180
-_CHEAP_FORMS, _DEAR_FORMS = 400, 2500  # weights
-_USEFUL_FORMS = 0.3  # of the loss
+_REPAID_SLOW, _REPAID_FORMS, _REPAID_STALLED = 60, 3, 180
+_CHEAP_FORMS, _USEFUL_FORMS = 400, 0.8  # weights; the loss that they leave, over that of the next stage
+_TRIAL_POINTS, _TRIAL_STEPS = 1024, 20  # of the fit that tells, and what its algebra costs
 _SOLVED, _MARCH_SHARE = 1e-4, 0.6  # a loss; the share of the budget by which the whole horizon is trained
 _LAST_SHARE, _LAST_MULTIPLE, _LAST_UPDATES = 0.15, 3, 8  # the end of a run, when updates take more points
 
@@ -181,14 +181,15 @@ class GaussNewtonLearner(Learner):
         return price.weights <= 0.75 * price.points and updates * (price.update + price.preparation / 3) < left
 
     def _forms_would_help(self, points: PointSet) -> bool:
-        places, price = self.network.places["quadratics"].flatten(), self._price(points)
-        if not self._growth[0] and len(places) < _DEAR_FORMS:  # dear ones leave no room for a later stage beside them
-            return False
-        if len(places) <= _CHEAP_FORMS:
-            return True
-        self._state.work += price.preparation + price.assembly
-        with self._grown((self._growth[0], 1)):
-            return share_explained(self._assembler.batches(points, np.arange(1024), 256), places) > _USEFUL_FORMS
+        """Dear forms must promise more than the next stage does."""
+        stage, price, left = self._growth[0], self._price(points), []
+        if self.network.places["quadratics"].numel() <= _CHEAP_FORMS:
+            return stage >= 1
+        for growth in ((stage, 1), (min(stage + 1, len(self.network.shape.stages) - 1), 0)):
+            self._state.work += (price.preparation + price.assembly) * _TRIAL_POINTS / price.points + _TRIAL_STEPS
+            with self._grown(growth):
+                left.append(share_left(self._assembler.batches(points, np.arange(_TRIAL_POINTS), 256)))
+        return left[0] < _USEFUL_FORMS * left[1]
 
     @property
     def _growth(self) -> Growth:

@@ -20,14 +20,11 @@ def recent_fall(losses: Sequence[float]) -> float:
     return math.log(statistics.median(losses[-2 * third : -third]) / statistics.median(losses[-third:]))
 
 
-def share_explained(batches: Sequence[Collocation], places: torch.Tensor) -> float:
-    """Roughly the share of the loss that these weights could remove, with what they would fit by chance taken out."""
-    residuals, columns = [], []
-    for batch in batches:
-        own, jacobian, used = batch.rows(with_jacobian=True)
-        assert jacobian is not None and used is not None
-        residuals.append(own)
-        columns.append(jacobian[:, torch.isin(used, places)])
-    r, jacobian = torch.cat(residuals), torch.cat(columns)
-    slopes, squares = r @ jacobian, jacobian.square_()
-    return float(((slopes.square() - r.square() @ squares) / squares.sum(0).clamp(min=1e-300)).sum() / (r @ r))
+def share_left(batches: Sequence[Collocation]) -> float:
+    """The share of the loss that a linear step would leave, each row being judged by a fit to all the others."""
+    residuals, jacobians, _ = zip(*(batch.rows(with_jacobian=True) for batch in batches), strict=True)
+    r, jacobian = torch.cat(residuals), torch.cat(jacobians)
+    values, axes = torch.linalg.eigh(jacobian @ jacobian.T)
+    inverses = 1 / (values.clamp(min=0)[:, None] + values.mean() * torch.logspace(-8, 1, 10).to(values))
+    left_out = (axes @ ((r @ axes)[:, None] * inverses)) / (axes.square() @ inverses)
+    return float((left_out.abs().mean(0).min() / r.abs().mean()) ** 2)
