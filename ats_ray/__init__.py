@@ -7,7 +7,7 @@ A new one takes a line in `_MODULES`, and a line above it for editors and type c
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from ats_ray._api.sampler import Sampler as Sampler
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ats_ray._checks.result import Verification as Verification
     from ats_ray._equations.definitions import Dirichlet as Dirichlet
     from ats_ray._equations.definitions import Elliptic as Elliptic
+    from ats_ray._equations.definitions import Exercise as Exercise
     from ats_ray._equations.definitions import Neumann as Neumann
     from ats_ray._equations.definitions import Parabolic as Parabolic
     from ats_ray._equations.definitions import Periodic as Periodic
@@ -47,6 +48,7 @@ _MODULES = {
     "Verification": "_checks.result",
     "Dirichlet": "_equations.definitions",
     "Elliptic": "_equations.definitions",
+    "Exercise": "_equations.definitions",
     "Neumann": "_equations.definitions",
     "Parabolic": "_equations.definitions",
     "Periodic": "_equations.definitions",

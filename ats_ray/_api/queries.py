@@ -64,6 +64,8 @@ class Query:
         result = result[0] if self.single else result
         if not self._tensors:
             return result.detach().numpy()[()]
+        if result.dtype == torch.bool:
+            return result.to(self._tensors[0].device)
         dtype = reduce(torch.promote_types, (each.dtype for each in self._tensors))
         return result.to(self._tensors[0].device, dtype if dtype.is_floating_point else torch.get_default_dtype())
 

@@ -19,7 +19,9 @@ from ats_ray._base.settings import parse_options
 from ats_ray._base.torch_state import on_cpu, own_process_state
 from ats_ray._base.values import as_count
 from ats_ray._checks.exact import region_points
+from ats_ray._checks.misses import Misses, in_float64
 from ats_ray._checks.result import Verification
+from ats_ray._checks.stopping import should_stop
 from ats_ray._checks.verification import check, require_inside
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.domains import Domain
@@ -81,6 +83,12 @@ class Solution:
             query = self._query(arguments, parameters)
             slopes = self._slopes(query.rows, query.differentiates_parameters)
             return query.answer(slopes[:, self._layout.names.index(name)])
+
+    def should_exercise(self, /, *arguments: Any, **parameters: Any) -> Any:
+        """Whether to exercise at these times and points, by the rule that `verify` follows. False between dates."""
+        with own_process_state():
+            query = self._query(arguments, parameters)
+            return query.answer(self._stops(query.rows.detach()))
 
     def verify(
         self,
@@ -205,6 +213,16 @@ class Solution:
             return slope(self._values(rows), rows)
         chunks = self._layout.flip(rows.detach()).split(_CHUNK)
         return torch.cat([self._network.value_and_gradient(chunk)[1] for chunk in chunks])
+
+    @torch.no_grad()
+    def _stops(self, rows: Tensor) -> Tensor:
+        if self._misses.operator.exercise is None:
+            raise InputError("This equation has no early exercise; give it exercise=Exercise(...), and solve again.")
+        return torch.cat([should_stop(self._misses, chunk) for chunk in rows.split(_CHUNK)])
+
+    @cached_property
+    def _misses(self) -> Misses:
+        return Misses(Operator(self.equation), in_float64(self._network))
 
     def _far(self, rows: Tensor) -> Tensor:
         """A mask of the rows at which u is not to be trusted."""

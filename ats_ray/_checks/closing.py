@@ -31,6 +31,7 @@ def closing_check(
         start = start[None][:0]
     found = check(operator, network, plan.scales, start, None, plan.settings.seed, spread, region, effort, paths)
     interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}
+    interval |= {"lower": found.lower, "upper": found.upper} if interval and operator.exercise is not None else {}
     figures = {name: value for name, value in interval.items() if value is not None}
     uncovered = found.uncovered if interval or found.estimated_error is None else None
     return found, figures | {"estimated_error": found.estimated_error, "uncovered": uncovered}

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ats_ray._base.errors import AccuracyWarning
 from ats_ray._checks import creases
+from ats_ray._checks.bounds import RARE, pays_rarely
 from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.exact import region_points
 from ats_ray._checks.grid_error import MOST_DIMENSIONS, norms_by_grid
@@ -48,8 +49,10 @@ def estimate_error(
     misses = Misses(operator, in_float64(network))
     points = region_points(operator, scales.level) if points is None else points.double()
     look, budget = survey(misses, scales, points), _RESIDUALS * effort
+    if (stops := operator.exercise is not None) and pays_rarely(operator, operator.region.middle()[0]):
+        return Estimate(None, None, f"The error cannot be estimated: {RARE}.")
     methods = [lambda: norms_by_paths(misses, look, points, seed, spread, budget)]
-    if (axes := operator.layout.axes + operator.timed) <= MOST_DIMENSIONS:
+    if (axes := operator.layout.axes + operator.timed) <= MOST_DIMENSIONS and not stops:
         growing = operator.timed and look.growth * operator.horizon > _MILD_GROWTH
         first = growing or (axes < MOST_DIMENSIONS and not operator.region.follows_paths)
         methods.insert(0 if first else 1, lambda: norms_by_grid(misses, look.linear, points, budget))
@@ -69,7 +72,7 @@ def estimate_error(
         return Estimate(None, None, f"The error cannot be estimated: {creases.REASON}.")
     size = max(size, error / _MOST) or 1.0
     least = _ROUNDING
-    if operator.region.follows_paths:
+    if operator.region.follows_paths and not stops:
         least += Corrections(misses, look, points, seed, spread).unseen_error(max(round(_RARE_PATHS * effort), 256))
     relative = min(max(error / size, least), _MOST)
     return Estimate(relative, max(most / size, relative), None, error)

@@ -27,10 +27,15 @@ class Interval(NamedTuple):
 
 
 def intervals(walks: Walks, starts: list[Part], paths: int, spread: Spread) -> list[Interval] | str:
-    """One for each start, which is a part of one path, or the reason why there are none.
+    """One for each start, which is a part of one path, or the reason why there are none."""
+    found = samples_by_level(walks, starts, paths, spread)
+    return found if isinstance(found, str) else [interval_of(each) for each in found]
 
-    Each level adds the gap between its step and the last, as in multilevel Monte Carlo. Levels are added while the
-    gap stands out from the noise.
+
+def samples_by_level(walks: Walks, starts: list[Part], paths: int, spread: Spread) -> list[list[Samples]] | str:
+    """Each level adds the gap between its step and the last, as in multilevel Monte Carlo.
+
+    Levels are added while the gap stands out from the noise.
     """
     levels: list[list[Samples]] = [[] for _ in starts]
     most_steps = _MOST_LINEAR_STEPS if walks.survey.linear else _MOST_NONLINEAR_STEPS
@@ -53,7 +58,7 @@ def intervals(walks: Walks, starts: list[Part], paths: int, spread: Spread) -> l
                 return reason
         wanted = [number for number in wanted if not level or _needs_finer(levels[number], most_steps)]
         level += 1
-    return [_interval(each) for each in levels]
+    return levels
 
 
 def _needs_finer(levels: list[Samples], most_steps: int) -> bool:
@@ -62,7 +67,7 @@ def _needs_finer(levels: list[Samples], most_steps: int) -> bool:
     return bool(stands_out and gaps.steps.mean() * REFINEMENT <= most_steps)
 
 
-def _interval(levels: list[Samples]) -> Interval:
+def interval_of(levels: list[Samples]) -> Interval:
     """The last gap is extrapolated as for a bias of order one. Adding it to the width covers orders down to 0.4."""
     first, last = levels[0], levels[-1].error
     terms = [each.error for each in levels[:-1]] + [last * REFINEMENT / (REFINEMENT - 1)]

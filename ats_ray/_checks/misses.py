@@ -28,7 +28,10 @@ class WallMiss(NamedTuple):
 
 
 def in_float64(network: Network) -> Network:
-    return copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(False)
+    network = copy.deepcopy(network).to("cpu", torch.float64).requires_grad_(False)
+    if isinstance(network, Ansatz):  # Itô's formula needs the smooth function beneath it
+        network.floor = None
+    return network
 
 
 class Flat(Network):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._checks.misses import Misses
+from ats_ray._checks.stopping import StoppedWalks
 from ats_ray._checks.survey import Survey
 from ats_ray._checks.walks import Part, Samples, Spread, Walks
 from ats_ray._checks.weights import fault
@@ -50,7 +51,8 @@ def norms_by_paths(
 ) -> Norms | str:
     """`budget` counts residuals. Where paths cannot serve, the answer is the reason."""
     noise, budget = Noise(seed, Stream.VERIFY, 0), budget / survey.cost
-    walks = Walks(misses.operator, survey, seed, _NODES, _RESIDUALS, _FAINT)
+    kind = Walks if misses.operator.exercise is None else StoppedWalks
+    walks = kind(misses.operator, survey, seed, _NODES, _RESIDUALS, _FAINT)
     points = points[: max(int(budget / 12), 256)]
     starts, values = points.numpy(), misses.network(points).numpy()
     residuals = np.nan_to_num(misses.inside(points, None if survey.exact_trace else noise).prod(0).numpy(), posinf=0)
@@ -67,8 +69,7 @@ def norms_by_paths(
     pilot = run(0, np.arange(_PILOT_POINTS) % len(starts), 2)
     if pilot.unfinished.mean() > 0.1 and (reason := fault(pilot)):
         return reason
-    each_step = 1 / walks.stride + survey.step_cost
-    paths = budget / (each_step * max(float(pilot.steps.mean()), _NODES / 2))
+    paths = budget / walks.path_cost(float(pilot.steps.mean()))
     count = max(int(_FIRST_SHARE * paths / 2), _SECOND_POINTS)
     rows, shares = _choose(np.full(len(starts), 1 / len(starts)), [np.abs(residuals)], count, noise)
     if reason := fault(first := run(1, rows, 2)):

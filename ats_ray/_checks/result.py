@@ -25,6 +25,17 @@ class Verification:
     residuals: dict[str, float]
     estimated_error: float | None = None
 
+    @property
+    def lower(self) -> Any:
+        """The interval's lower end. With early exercise, it comes from following the network's rule."""
+        return None if self.corrected is None else self.corrected - self.half_width
+
+    @property
+    def upper(self) -> Any:
+        """The interval's upper end. With early exercise, it comes from the dual."""
+        return None if self.corrected is None else self.corrected + self.half_width
+
     def as_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, as `ats-ray verify --json` prints them."""
-        return {name: each.tolist() if isinstance(each, np.ndarray) else each for name, each in asdict(self).items()}
+        figures = asdict(self) | {"lower": self.lower, "upper": self.upper}
+        return {name: each.tolist() if isinstance(each, np.ndarray) else each for name, each in figures.items()}

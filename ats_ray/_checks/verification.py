@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ats_ray._base.errors import AccuracyWarning, InputError
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.bounds import Bounds
 from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.estimate import estimate_error, warn_if_poor
 from ats_ray._checks.exact import region_points
 from ats_ray._checks.misses import Misses, in_float64
 from ats_ray._checks.result import Verification
+from ats_ray._checks.stopping import should_stop
 from ats_ray._checks.survey import survey
 from ats_ray._checks.walks import Spread as Spread
 from ats_ray._checks.walks import in_process as in_process
@@ -60,7 +62,7 @@ def check(
     rows, misses = torch.atleast_2d(points), Misses(operator, in_float64(network))
     region = region_points(operator, scales.level) if region is None else region
     values, look = (misses.network(rows) if len(rows) else rows[:, 0]).numpy(), survey(misses, scales, region)
-    corrections = Corrections(misses, look, region, seed, spread)
+    corrections = (Corrections if operator.exercise is None else Bounds)(misses, look, region, seed, spread)
     paths = paths or corrections.affordable(most_paths or (_PATHS if operator.region.follows_paths else _DOMAIN_PATHS))
     effort = min(max(paths / _FULL_EFFORT_PATHS, _LEAST_EFFORT), 1) if effort is None else effort
     estimate = estimate_error(operator, network, scales, seed, spread, effort, region)
@@ -74,6 +76,7 @@ def check(
         notes.insert(0, None if look.linear or all(each.by_splitting for each in found) else _NONLINEAR)
         corrected = values + [each.centre for each in found]
         widths = _ROUNDING * np.abs(values) + [each.half_width for each in found]
+        values = values if operator.exercise is None else network(rows).numpy()
         _warn_if_far(values, corrected, widths, np.array([0 if each.rare else scales.size / 10 for each in found]))
     warn_if_poor(estimate)
     figures = (each if each is None or points.ndim == 2 else float(each[0]) for each in (values, corrected, widths))
@@ -101,8 +104,11 @@ def _warn_if_far(values: np.ndarray, corrected: np.ndarray, widths: np.ndarray, 
 
 def _residual_statistics(misses: Misses, scales: Scales, count: int, seed: int) -> dict[str, float]:
     region, noise = misses.operator.region, Noise(seed, Stream.VERIFY)
+    inside = misses.inside(points := region.interior(count, noise, scales.level).double())[0]
+    if (right := misses.operator.exercise) is not None and right.dates is None:  # it holds only where one waits
+        inside = inside * ~should_stop(misses, points)
     found = {
-        "interior": misses.inside(region.interior(count, noise, scales.level).double())[0],
+        "interior": inside,
         "boundary": misses.on_boundary(region.boundary(count, noise, scales.level).double()).miss,
     }
     statistics = {f"{name}_rms": miss.square().mean().sqrt() for name, miss in found.items()}

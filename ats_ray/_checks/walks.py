@@ -47,6 +47,7 @@ class Samples(NamedTuple):
     unfinished: np.ndarray  # D of a path that was stopped short of any wall, else 0
     steps: np.ndarray
     duration: np.ndarray  # ∫D dt
+    slack: np.ndarray  # with early exercise, by how much the upper bound's sample exceeds `error`
 
     @classmethod
     def join(cls, parts: Sequence["Samples"]) -> "Samples":
@@ -108,10 +109,18 @@ class Walks:
     @torch.no_grad()
     def __call__(self, network: Network, part: Part) -> Samples:
         misses = Misses(self.operator, in_float64(network) if part.flat is None else Flat(part.flat))
-        fine = _Walk(self, misses, part, joined=1).run()
+        fine = self.walk(misses, part, joined=1)
         if not part.level:
             return fine
-        return fine._replace(error=fine.error - _Walk(self, misses, part, joined=REFINEMENT).run().error)
+        coarse = self.walk(misses, part, joined=REFINEMENT)
+        return fine._replace(error=fine.error - coarse.error, slack=fine.slack - coarse.slack)
+
+    def walk(self, misses: Misses, part: Part, joined: int) -> Samples:
+        return Walk(self, misses, part, joined).run()
+
+    def path_cost(self, steps: float) -> float:
+        """In residuals, of a path of so many steps."""
+        return (1 / self.stride + self.survey.step_cost) * max(steps, self.least_nodes / 2)
 
 
 class _Sum:
@@ -136,7 +145,7 @@ class _Sum:
         self._waiting, self._count = [], 0
 
 
-class _Walk:
+class Walk:
     """One run of a part. A coarse one takes `joined` steps of noise at a time."""
 
     def __init__(self, walks: Walks, misses: Misses, part: Part, joined: int) -> None:
@@ -179,7 +188,7 @@ class _Walk:
             self.total *= self.pushes.likelihood_ratios()
         unfinished = torch.zeros_like(self.weight).index_put_((self.alive,), self.weight[self.alive].abs())
         error, probe_noise = self.total.mean(0), (self.total[0] - self.total[1]) / 2
-        figures = error, probe_noise, self.weight, unfinished, self.steps, self.duration
+        figures = error, probe_noise, self.weight, unfinished, self.steps, self.duration, torch.zeros_like(error)
         return Samples(*(each.numpy() for each in figures))
 
     def _step(self, clock: Tensor, lengths: Tensor) -> None:

@@ -1,5 +1,6 @@
 """Equations as the user writes them. `grad` is always ∇u, never σᵀ∇u."""
 
+import itertools
 import keyword
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,8 @@ from ats_ray._equations.diffusion import correlation_factor
 from ats_ray._equations.domains import Box, Domain, check_domain
 
 Function = Callable[..., Any]
+
+MOST_DATES = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,38 @@ class Periodic:
 Condition = Dirichlet | Neumann | Robin | Periodic
 
 
+@dataclass(frozen=True, eq=False)
+class Exercise:
+    """The right to stop before the horizon, and take a payoff.
+
+    dates: the times at which it may be used, in rising order, beside the horizon. With none, any time.
+    payoff: a function of (t, x) or of x; by default the terminal function.
+    """
+
+    dates: Sequence[float] | None = None
+    payoff: Function | float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dates is None:
+            return
+        if callable(self.dates):
+            raise InputError("Exercise's dates is a function; give it by name, as in Exercise(payoff=...).")
+        dates = np.atleast_1d(as_array("Exercise's dates", self.dates))
+        if dates.ndim != 1 or not 0 < len(dates) <= MOST_DATES:
+            raise InputError(
+                f"Exercise's dates has shape {dates.shape}; give a flat list of 1 to {MOST_DATES} times, "
+                "or leave it out for exercise at any time."
+            )
+        if dates[0] < 0:
+            raise InputError(f"The exercise date {dates[0]:g} is negative; give times from 0 to the horizon.")
+        for earlier, later in itertools.pairwise(dates):
+            if later <= earlier:
+                raise InputError(
+                    f"The exercise dates are out of order: {later:g} follows {earlier:g}; give each once, rising."
+                )
+        object.__setattr__(self, "dates", tuple(dates.tolist()))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Parabolic:
     """An equation in time, from terminal or from initial values.
@@ -76,6 +111,7 @@ class Parabolic:
     correlation: of the Brownian motions; one number for every pair, or a matrix.
     drift: (d,), or a function of (t, x) or of (t, x, u) that gives (n, d).
     source: a function of (t, x, u, grad) that gives (n,).
+    exercise: the right to stop early, as with an American or Bermudan option.
     parameters: a (low, high) range for each name. A function gets those that it names, as (n,) tensors.
     exact: a function of (t, x). It reports errors and never trains.
     """
@@ -90,6 +126,7 @@ class Parabolic:
     drift: Any = None
     correlation: Any = None
     source: Function | None = None
+    exercise: Exercise | None = None
     parameters: Mapping[str, tuple[float, float]] | None = None
     exact: Function | None = None
     labels: ClassVar[list[str] | None] = None  # the coordinates' names, where x0 or the domain gave them any
@@ -112,6 +149,7 @@ class Parabolic:
             _check_conditions(self)
         elif self.boundary is not None:
             raise InputError("The equation has a boundary but no domain; give the domain whose walls it describes.")
+        _check_exercise(self)
         _check_shared(self)
 
     @property
@@ -199,6 +237,20 @@ def _check_conditions(equation: Equation) -> None:
         raise InputError(
             "boundary must be Dirichlet(...), Neumann(...), Robin(...), Periodic(...) or a list of them; "
             "wrap your function."
+        )
+
+
+def _check_exercise(equation: Parabolic) -> None:
+    if (exercise := equation.exercise) is None:
+        return
+    if not isinstance(exercise, Exercise):
+        raise InputError(f"exercise is {exercise!r:.60}; give Exercise(), or Exercise(dates=[...]).")
+    if equation.terminal is None:
+        raise InputError("The equation has exercise and initial values; a right to stop needs terminal values.")
+    if exercise.dates is not None and exercise.dates[-1] > equation.horizon * (1 + 2e-7):
+        raise InputError(
+            f"The exercise date {exercise.dates[-1]:g} is past the horizon of {equation.horizon:g}; "
+            "give times in the same unit, up to the horizon."
         )
 
 

@@ -17,6 +17,7 @@ from ats_ray._equations.coefficients import Linearised
 from ats_ray._equations.definitions import Elliptic, Equation, Parabolic
 from ats_ray._equations.domains import Domain, Product
 from ats_ray._equations.dynamics import Dynamics
+from ats_ray._equations.exercise import Right
 from ats_ray._equations.regions import AlongPaths, Region, WholeDomain
 from ats_ray._equations.stepper import Stepper
 from ats_ray._equations.walls import BoundaryData
@@ -35,6 +36,8 @@ class Operator(Dynamics):
         if isinstance(equation, Parabolic):
             name, x0 = "initial" if layout.forwards else "terminal", equation.x0
             self.terminal = self.wrap(name, getattr(equation, name), "scalar", ("x",))
+        given = getattr(equation, "exercise", None)
+        self.exercise = None if given is None else Right(self, given, self.terminal)
         self.x0 = x0 if isinstance(x0, np.ndarray) and not layout.parameters else None
         self.periodic = {} if self.walls is None else self.walls.periodic
         self.has_neumann = self.walls is not None and self.walls.has_flux
@@ -42,6 +45,9 @@ class Operator(Dynamics):
             self.domain: Domain = Product(place, replace(layout, horizon=None)) if layout.parameters else place
         self.region: Region = WholeDomain(self, domain) if domain and x0 is None else AlongPaths(self)
         self._inspect_all(equation)
+        if self.exercise is not None:
+            self.exercise.inspect(self.region)
+            self.terminal = self.exercise.terminal
 
     @property
     def stepper(self) -> Stepper:
@@ -52,16 +58,19 @@ class Operator(Dynamics):
         ends = self.rows(self.horizon, self.space(points))
         if self.walls is None:
             return ends
-        return torch.where(self._at_horizon(points)[:, None], ends, self.walls.snap(points))
+        return torch.where(self.at_horizon(points)[:, None], ends, self.walls.snap(points))
 
     def boundary(self, points: Tensor) -> BoundaryData:
         """What u must meet at rows on the walls or at the horizon."""
-        late, x = self._at_horizon(points), self.space(points)
+        late, x = self.at_horizon(points), self.space(points)
         if self.walls is None:
             return BoundaryData(self.snap(points), self.terminal(x=x), torch.ones_like(x[:, 0]), late)
         data = self.walls.data(points)
         if not self.timed:
             return data
+        if self.exercise is not None and self.exercise.dates is None:  # the holder stops just short of a poorer wall
+            floor = data.target.maximum(self.exercise.payoff(data.points))
+            data = data._replace(target=torch.where(data.fixed, floor, data.target))
 
         def but_late(part: Any, there: Any = False) -> Any:
             return None if part is None else torch.where(late.view(-1, *[1] * (part.ndim - 1)), there, part)
@@ -100,7 +109,7 @@ class Operator(Dynamics):
             if function is not None:
                 function.require_separate_rows(**given)
 
-    def _at_horizon(self, points: Tensor) -> Tensor:
+    def at_horizon(self, points: Tensor) -> Tensor:
         if self.walls is None or not self.timed:
             return torch.full_like(points[:, 0], self.timed, dtype=torch.bool)
         return points[:, 0] >= self.horizon * (1 - 1e-7)  # float32 may have rounded it down

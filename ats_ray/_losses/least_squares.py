@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from ats_ray._base.noise import Noise
 from ats_ray._equations.diffusion import Sigma
 from ats_ray._equations.operator import Operator
+from ats_ray._losses.conditions import DATE, INTERIOR, Conditions, on_boundary, on_dates
 from ats_ray._networks.ansatz import Ansatz, Inputs
 from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor
@@ -19,22 +20,14 @@ from ats_ray._networks.taylor import Taylor
 _FLOOR = 1e-3  # of u at x0
 _AT_KINKS, _AT_JUMPS = 0.25, 0.4  # powers of the time left; from ½ on, a leap just after the horizon would be free
 _YOUNG = 0.2  # of the horizon
+_FB = 1
+_PROMPT = 0.02  # of the horizon: the time over which a gap below the payoff counts as a residual
 
 
 class Rows(NamedTuple):
-    residuals: Tensor  # of the interior points, then of the boundary's
+    residuals: Tensor  # of the interior points, then of the conditions
     jacobian: Tensor | None = None  # (n, weights in use)
     places: Tensor | None = None  # of those weights
-
-
-class _Conditions(NamedTuple):
-    """Terms coefficient·u + direction·∇u at `points`: one for each condition, then one for each periodic partner."""
-
-    points: Tensor
-    direction: Tensor
-    coefficient: Tensor
-    target: Tensor
-    paired: Tensor  # the conditions to which the partners belong
 
 
 class Collocation:
@@ -47,17 +40,27 @@ class Collocation:
         points: Tensor,
         weights: Tensor | float = 1.0,
         boundary: Tensor | None = None,
-        boundary_weight: float = 1.0,
+        boundary_weight: float = 0.0,
     ) -> None:
+        """With no `boundary_weight`, there are no conditions."""
         self._operator, self._network, self.points = operator, network, network.in_reach(points)
-        self.factor = torch.ones_like(points[:, 0]) * weights**0.5 * (network.shape.duration / network.shape.size)
+        weights, t = torch.ones_like(points[:, 0]) * weights, self.points[:, 0]
+        self.factor = weights.sqrt() * (network.shape.duration / network.shape.size)
         if kinks := {kink for each in (network.deformation, network.walls) if each for kink in each.kinks}:
             # Near a kink that has just begun to widen, a residual is large and lasts no time.
-            left = (1 - points[:, 0] / operator.horizon).clamp(min=0)
+            left = 1 - points[:, 0] / operator.horizon
+            left = (left if network.dates is None else (network.dates.next(t) - t) / network.dates.longest).clamp(min=0)
             self.factor *= (left / (left + _YOUNG)) ** (_AT_JUMPS if "step" in kinks else _AT_KINKS)
-        self._conditions = None
+        right, parts = operator.exercise, list[Conditions]()
+        self._obstacle = right.payoff(self.points) if right is not None and right.dates is None else None
+        if boundary is not None and network.deformation is not None:  # rows that always hold would drown the walls'
+            boundary = boundary[~operator.at_horizon(boundary)]
         if boundary is not None and len(boundary):
-            self._conditions = _conditions(operator, network, network.in_reach(boundary), boundary_weight)
+            parts.append(on_boundary(operator, network, network.in_reach(boundary), boundary_weight))
+        if network.dates is not None and boundary_weight:
+            parts.append(on_dates(operator, network, self.points, weights))
+        self._conditions = Conditions.join(parts) if parts else None
+        self.kinds = torch.cat([torch.full_like(t, INTERIOR, dtype=torch.long), *(part.kinds for part in parts)])
         self._inputs: Inputs | None = None
         self._floor: Tensor | None = None
 
@@ -82,12 +85,21 @@ class Collocation:
             rate = rate if lower.rate is None else rate + lower.rate * (value - value.detach())
             if grad.requires_grad and lower.drift is not None:
                 rate = rate + (lower.drift * (grad - grad.detach())).sum(-1)
-            terms = (rate + rest) * self.factor * self._scale(value, with_jacobian)
-            if (edge := self._conditions) is not None:
-                terms = torch.cat([terms, edge.coefficient * u.value[n:, 0] + u.rate[n:, 0] - edge.target])
+            terms = self._or_stopping(rate + rest, value) * self.factor * self._scale(value, with_jacobian)
+            if self._conditions is not None:
+                terms = torch.cat([terms, self._conditions.terms(u.value[n:, 0], u.rate[n:, 0])])
             if not with_jacobian:
                 return Rows(self._with_partners(terms))
             return Rows(self._with_partners(terms.detach()), self._with_partners(tape.jacobian(terms)), tape.places)
+
+    def _or_stopping(self, residual: Tensor, u: Tensor) -> Tensor:
+        """Zero where neither waiting nor stopping would gain, and one of them loses nothing (Fischer 1992)."""
+        if self._obstacle is None:
+            return residual
+        gain = (self._obstacle - u) / (_PROMPT * self._operator.horizon)
+        if _FB:
+            return residual + gain + (residual.square() + gain.square() + 1e-200).sqrt()
+        return residual.maximum(gain)
 
     @cached_property
     def _from_noise(self) -> Callable[[Tensor], Tensor] | None:
@@ -119,13 +131,15 @@ class Collocation:
         """A boundary point moves along its condition's direction, with no noise."""
         points, velocity = self.points, torch.ones_like(self.points)  # the first column, if it is the time
         self._operator.space(velocity)[:] = 0 if drift is None else drift
+        passing = None
         if (edge := self._conditions) is not None:
             points, velocity = torch.cat([points, edge.points]), torch.cat([velocity, edge.direction])
+            passing = pad(self.kinds == DATE, (0, len(edge.paired)))
         if self._inputs is None or not velocity.equal(self._inputs.points.rate):  # type: ignore[arg-type]
             sigma, others = self._operator.diffusion(self.points), len(points) - len(self.points)
             scale, mixing = pad(sigma.scale.expand(len(self.points), -1), (0, 0, 0, others)), sigma.mixing
             mixing = mixing if mixing is None or mixing.ndim == 2 else pad(mixing, (0, 0, 0, 0, 0, others))
-            self._inputs = Inputs(self._network, Taylor.of_points(points, velocity, Sigma(scale, mixing)))
+            self._inputs = Inputs(self._network, Taylor.of_points(points, velocity, Sigma(scale, mixing)), passing)
         return self._inputs
 
 
@@ -143,30 +157,3 @@ class RowSize:
 def has_boundary_rows(operator: Operator, network: Ansatz) -> bool:
     """Not where the terminal function is built in and there are no walls."""
     return network.deformation is None or operator.walls is not None
-
-
-def _conditions(operator: Operator, network: Ansatz, points: Tensor, weight: float) -> _Conditions:
-    """Every other periodic pair joins its slopes, and the rest their values."""
-    data, shape = operator.boundary(points), network.shape
-    coefficient, direction = data.coefficient, torch.zeros_like(points)
-    paired, partners = torch.zeros_like(data.at_horizon), points
-    if data.normal is not None:
-        operator.space(direction)[:] = data.normal
-    if data.paired is not None and data.partner is not None and data.across is not None:
-        paired, partners = data.paired, data.partner
-        slopes = paired & (torch.arange(len(points), device=points.device) % 2 == 1)
-        coefficient = coefficient * ~slopes
-        operator.space(direction).add_(data.across * slopes[:, None])
-    # A wrong flux is felt as far in as diffusion reaches.
-    reach = operator.diffusion(data.points).transpose(operator.space(direction)).norm(dim=1) * shape.duration**0.5
-    extent = network.spread[: operator.layout.axes].square().mean().sqrt()
-    strength = torch.hypot(coefficient, direction.norm(dim=1) / reach.clamp(1e-4 * extent, 2 * extent))
-    factor = torch.where(strength > 0, weight**0.5 / (shape.size * strength), 0.0)
-    direction, coefficient = direction * factor[:, None], coefficient * factor
-    return _Conditions(
-        torch.cat([data.points, partners[paired]]),
-        torch.cat([direction, -direction[paired]]),
-        torch.cat([coefficient, -coefficient[paired]]),
-        pad(data.target * factor, (0, int(paired.sum()))),
-        paired.nonzero()[:, 0],
-    )

@@ -17,10 +17,12 @@ from torch import Tensor, nn
 
 from ats_ray._base.values import under
 from ats_ray._equations.diffusion import Sigma
+from ats_ray._equations.exercise import Dates
 from ats_ray._networks.base import Jet, Network
 from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass
 from ats_ray._networks.elementary import apply, chebyshev, power
 from ats_ray._networks.formula import Formula
+from ats_ray._networks.premium import Period, Premium
 from ats_ray._networks.tape import Tape, lay_out
 from ats_ray._networks.taylor import Taylor, join, through_inputs
 
@@ -51,6 +53,7 @@ class Shape:
     basis: int  # functions of each coordinate in a summary
     quadratics: int
     stages: list[Stage]
+    dates: list[float] | None = None  # of early exercise
 
 
 class Squash(nn.Module):
@@ -73,8 +76,9 @@ class Squash(nn.Module):
 class Inputs:
     """What the weights do not touch at a batch of points. Each part is worked out once, when it is first needed."""
 
-    def __init__(self, network: "Ansatz", points: Taylor) -> None:
-        self._network, self._shape, self.points = network, network.shape, points
+    def __init__(self, network: "Ansatz", points: Taylor, passing: Tensor | None = None) -> None:
+        """`passing` marks rows that want the value of letting the next date of exercise pass."""
+        self._network, self._shape, self.points, self._passing = network, network.shape, points, passing
         self.space = points[network.shape.columns - len(network.centre) :]
         self.one = Taylor(torch.ones_like(points.value[:, :1]), None if points.rate is None else points.rate[:, :1] * 0)
 
@@ -82,6 +86,16 @@ class Inputs:
     def clock(self) -> Clock:
         assert self._shape.horizon is not None
         return Clock.of(self.points[:1], self._shape.horizon)
+
+    @cached_property
+    def period(self) -> Period:
+        assert self._network.dates is not None
+        return Period.of(self.points[:1], self._network.dates)
+
+    @cached_property
+    def has_premium(self) -> Tensor:
+        due = self.period.beyond.value > 1e-9
+        return due if self._passing is None else due & ~self._passing[:, None]
 
     @cached_property
     def scaled(self) -> Taylor:
@@ -101,6 +115,8 @@ class Inputs:
         parts = [self.one, *map(self._network.squash_features, self.features)]
         if self._shape.horizon is not None:
             parts += [self.clock.left * 3.0 - 1.5, power(self.clock.left + _ROOT_OFFSET, 0.5) * 3.0 - 2.0]
+        if self._shape.dates:
+            parts.append(self.period.inputs())
         return join(parts + [self.coordinates] * self._shape.direct).dense()
 
     @cached_property
@@ -124,19 +140,33 @@ class Ansatz(Network):
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, shape: Shape, terminal: Formula | None, inside: Formula | None, features: list[Formula]) -> None:
-        """`inside` is 1 within the walls and −1 just past one. Smoothed, it gives the layers that grow from them."""
+    def __init__(
+        self,
+        shape: Shape,
+        terminal: Formula | None,
+        inside: Formula | None,
+        features: list[Formula],
+        payoff: Formula | None = None,
+    ) -> None:
+        """`inside` is 1 within the walls and −1 just past one. Smoothed, it gives the layers that grow from them.
+
+        `payoff` is that of early exercise. On dates it is built in, and at any time it is a floor under the answer.
+        """
         super().__init__()
         self.shape, self.features, timed = shape, nn.ModuleList(features), shape.horizon is not None
         self.deformation = None if terminal is None else Deformation(terminal, shape.columns, "terminal")
         self.walls = None if inside is None else Deformation(inside, 0, "walls")
+        self.dates = Dates(shape.dates, shape.horizon) if shape.dates and shape.horizon else None
+        self.premium = Premium(payoff, inside) if payoff is not None and shape.dates else None
+        self.floor = None if shape.dates else payoff
         dim, count, last = shape.columns - timed, sum(len(formula) for formula in features), shape.stages[-1]
         for name in ("centre", "spread"):
             self.register_buffer(name, torch.ones(dim, dtype=torch.float64))
         self.squash_coordinates, self.squash_features = Squash(dim), Squash(count)
         self.squash_exposed = Squash(len(shape.exposed))
         self.given_inputs = 1 + count + 2 * timed + dim * shape.direct + len(shape.exposed)
-        deformations = [each for each in (self.deformation, self.walls) if each is not None]
+        self.given_inputs += Period.INPUTS * bool(shape.dates)
+        deformations = [each for each in (self.deformation, self.walls, self.premium) if each is not None]
         self._steering = sum(each.heads for each in deformations)
         self._given_heads = (
             self._steering + 1 + len(shape.carriers) + 3 * (terminal is not None) + 3 * (inside is not None)
@@ -164,13 +194,14 @@ class Ansatz(Network):
 
     def forward(self, points: Tensor) -> Tensor:
         inputs = Inputs(self, Taylor(points.to(self.weights.dtype)))
-        return self.expand(inputs, Tape(self.weights)).value[:, 0].to(points.dtype)
+        u = self.expand(inputs, Tape(self.weights)).value
+        return (u if self.floor is None else u.maximum(self.floor(inputs.points).value))[:, 0].to(points.dtype)
 
     def at(self, points: Tensor, derivatives: bool = True) -> Callable[[], Jet]:
         return lambda: _AnsatzJet(self, points)
 
     def expand(self, inputs: Inputs, tape: Tape) -> Taylor:
-        """u as one function."""
+        """u as one function, without its floor."""
         shape, given, deformed = self.shape, [inputs.fixed], None
         if self.deformation is not None:
             context = Context(inputs.clock, tape, self.places, inputs.scaled, self.stage.degree)
@@ -193,10 +224,14 @@ class Ansatz(Network):
         if self.walls is not None:
             from_walls = DeformedPass(self.walls, inputs.points, context)
             from_walls.begin()
-            inside, more = from_walls.finish(steering[self.deformation.heads :])
+            inside, more = from_walls.finish(steering[self.deformation.heads :][: self.walls.heads])
             layer = inside * -1.0 + 1.0
             gated, bumps = [*gated, layer, layer * own, layer * inputs.clock.root], bumps + more
-        return base + self._total(join([join([*gated, join([own, *carriers]) * left]) * heads, *bumps]))
+        u = base + self._total(join([join([*gated, join([own, *carriers]) * left]) * heads, *bumps]))
+        if self.premium is None:
+            return u
+        context = context._replace(clock=inputs.period.clock, degree=0)
+        return u + self.premium(u, inputs.points, steering[-self.premium.heads :], context, inputs.has_premium)
 
     def in_reach(self, points: Tensor) -> Tensor:
         """The points, with their times pressed into the part of the horizon that is being trained."""
@@ -209,12 +244,14 @@ class Ansatz(Network):
     def describe(self) -> dict[str, Any]:
         terminal, inside = (each and each.formula.describe() for each in (self.deformation, self.walls))
         features = [formula.describe() for formula in self.features]  # type: ignore[operator]
+        payoff = self.floor if self.premium is None else self.premium.payoff.formula
         return {
             "kind": "ansatz",
             "shape": asdict(self.shape),
             "terminal": terminal,
             "inside": inside,
             "features": features,
+            "payoff": None if payoff is None else payoff.describe(),
         }
 
     @classmethod
@@ -229,6 +266,7 @@ class Ansatz(Network):
             formula(description["terminal"], "deformation.formula."),
             formula(description["inside"], "walls.formula."),
             [formula(layers, f"features.{number}.") for number, layers in enumerate(description["features"])],
+            formula(description["payoff"], "premium.payoff.formula." if description["shape"]["dates"] else "floor."),
         )
 
     def _learnt(self, inputs: Inputs, tape: Tape) -> tuple[list[Taylor], list[int]]:

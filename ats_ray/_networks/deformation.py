@@ -37,7 +37,8 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, t: Taylor, horizon: float) -> "Clock":
         left = t.without_noise() * (-1 / horizon) + 1.0
-        left = Taylor(left.value.clamp(min=1e-28), left.rate)
+        # At the very end the clock stands still, or its rates would cancel in rounding.
+        left = Taylor(left.value.clamp(min=1e-28), None if left.rate is None else left.rate * (left.value > 1e-13))
         polynomials = chebyshev(left * 2.0 - 1.0, _DEGREE)
         return cls(left, power(left, 0.5), apply("log", left), polynomials, polynomials * left)
 

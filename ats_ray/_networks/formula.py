@@ -46,7 +46,8 @@ class Layer(nn.Module):
 
     def __init__(self, operation: str, number: float, arguments: Sequence[Affine]) -> None:
         super().__init__()
-        self.operation, self.number, self.arguments = operation, number, nn.ModuleList(arguments)
+        self.operation, self.number = operation, number
+        self.arguments: Any = nn.ModuleList(arguments)
         self.sources = sorted({source for argument in arguments for source in argument.sources})
         self.inputs = len(arguments[0].offset)
         self.units = self.inputs // int(number) if operation == "maximum" else self.inputs

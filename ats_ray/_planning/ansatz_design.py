@@ -12,8 +12,9 @@ from ats_ray._base.settings import Settings
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.slopes import terminal_slopes
 from ats_ray._networks.ansatz import Ansatz, Inputs, Shape, Squash, Stage
-from ats_ray._networks.deformation import Context, DeformedPass, Units
-from ats_ray._networks.formula import KINKS, Formula
+from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass, Units
+from ats_ray._networks.formula import KINKS, Affine, Formula
+from ats_ray._networks.premium import Period
 from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor, join
 from ats_ray._planning.data_features import Features, find_features, independent
@@ -49,7 +50,7 @@ def _build(
     scales, dim = pilot.scales, operator.dim
     forms = min(_MOST_QUADRATIC_WEIGHTS // (dim * (dim + 1) // 2), _MOST_FORMS if operator.timed else 2)
     size, duration = _response(operator, pilot)
-    wavenumbers = _wavenumbers(operator, pilot)
+    wavenumbers, right = _wavenumbers(operator, pilot), operator.exercise
     shape = Shape(
         columns=operator.width,
         horizon=operator.horizon if operator.timed else None,
@@ -65,13 +66,14 @@ def _build(
         basis=min(max(300 // dim, 2), 10),
         quadratics=forms * (dim > _FEW),
         stages=_LOW if dim <= _FEW else _HIGH,
+        dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
     )
-    inside = None if terminal is None else _inside(operator, pilot)
-    draft = Ansatz(shape, terminal, inside, features.formulas)
+    inside, payoff = (None, None) if terminal is None else (_inside(operator, pilot), _payoff(operator, pilot))
+    draft = Ansatz(shape, terminal, inside, features.formulas, payoff)
     inputs = _scale_inputs(draft, operator, pilot)
     exposed = _scale_deformation(draft, operator, inputs)
     chosen = independent(exposed, inputs.points.value[:, :1], _MOST_EXPOSED if dim > 2 else 3)
-    network = Ansatz(replace(shape, exposed=chosen), terminal, inside, features.formulas)
+    network = Ansatz(replace(shape, exposed=chosen), terminal, inside, features.formulas, payoff)
     fitted = {name: each for name, each in draft.state_dict().items() if not name.startswith(("weights", "squash_exp"))}
     network.load_state_dict(fitted, strict=False)
     _fit(network.squash_exposed, exposed[:, chosen])
@@ -83,6 +85,22 @@ def _build(
         size = 1e-6 * abs(float(network(operator.region.middle()))) + 1e-100
         network.shape = replace(network.shape, level=0.0, size=size)
     return network
+
+
+def _payoff(operator: Operator, pilot: Pilot) -> Formula | None:
+    """That of early exercise. Where waiting is never worth less than nothing, its own floor at zero is needless."""
+    if (right := operator.exercise) is None or (right.dates is not None and not len(right.dates)):
+        return None
+    prices = torch.nn.functional.pad(_prices(operator), (1, 0))
+    formula = trace(right.payoff, torch.cat([pilot.points, pilot.boundary]), prices)
+    if formula is None or right.dates is None or not right.never_negative or not formula.layers:
+        return formula
+    last, result = formula.layers[-1], formula.result
+    if result.sources != [len(formula.layers)] or result.offset.any() or (last.operation, last.units) != ("ramp", 1):
+        return formula
+    gain, level = float(result.matrices[result.sources[0]]), last.arguments[0]
+    signed = Affine({source: gain * matrix for source, matrix in level.matrices.items()}, gain * level.offset)
+    return formula.giving(signed) if gain > 0 else formula
 
 
 def _inside(operator: Operator, pilot: Pilot) -> Formula | None:
@@ -113,6 +131,7 @@ def _is_rare(operator: Operator, pilot: Pilot, terminal: Formula) -> bool:
     """Whether nearly all paths from x0 pay nothing, neither on their way nor at their end."""
     if (
         operator.x0 is None
+        or operator.exercise is not None
         or operator.walls is not None
         or not any(each.operation in KINKS for each in terminal.layers)
     ):
@@ -207,23 +226,39 @@ def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> T
     if deformation.point.count:
         deformation.point.centre[1:] = torch.where(prices, 0.0, network.centre)
         deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
-    of_prices = {
-        units.name
-        for units, layer in zip(deformation.layers, deformation.formula.layers, strict=True)
-        if layer.sources == [0] and bool(prices.any()) and not layer.arguments[0].offset.any()
-    }
 
-    class Scaling(DeformedPass):
-        def observe(self, units: Units, z: Taylor) -> None:
-            _scale_units(units, z, operator.horizon, units.name in of_prices)
+    def scale(each: Deformation, clock: Clock, duration: float, moves: bool = True) -> tuple[list[Taylor], Taylor]:
+        of_prices = {
+            units.name
+            for units, layer in zip(each.layers, each.formula.layers, strict=True)
+            if layer.sources == [0] and bool(prices.any()) and not layer.arguments[0].offset.any()
+        }
 
-    context, exposed = Context(inputs.clock, Tape(network.weights), network.places, inputs.scaled, 0), []
-    for each in filter(None, (network.walls, deformation)):
-        scaling = Scaling(each, inputs.points, context)
-        exposed = scaling.begin()
-        scaling.finish(None)
-    for units in [] if network.walls is None else network.walls.layers:
-        units.drift.zero_()  # a wall stays where it is
+        class Scaling(DeformedPass):
+            def observe(self, units: Units, z: Taylor) -> None:
+                _scale_units(units, z, duration, units.name in of_prices)
+
+        scaling = Scaling(each, inputs.points, Context(clock, Tape(network.weights), network.places, inputs.scaled, 0))
+        exposed, (result, _) = scaling.begin(), scaling.finish(None)
+        for units in [] if moves else each.layers:
+            units.drift.zero_()
+        return exposed, result
+
+    if network.walls is not None:
+        scale(network.walls, inputs.clock, operator.horizon, moves=False)
+    if (premium := network.premium) is not None and network.dates is not None:
+        period = network.dates.longest
+        if premium.walls is not None:
+            scale(premium.walls, inputs.period.clock, period, moves=False)
+        payoff = scale(premium.payoff, inputs.period.clock, period)[1]
+        pace = 0.0 if payoff.noise is None else float(payoff.covariance(payoff).sqrt().mean())
+        # The payoff and the value of waiting cross at a slighter angle, the closer the dates are.
+        premium.edge.width.fill_(
+            0.5 * (pace or network.shape.size / operator.horizon**0.5) * period / operator.horizon**0.5
+        )
+        premium.edge.scale.copy_(premium.edge.width)
+        premium.edge.exponent.fill_(0.5)
+    exposed = scale(deformation, inputs.clock, operator.horizon)[0]
     return join(exposed).value if exposed else inputs.points.value[:, :0]
 
 
@@ -258,7 +293,7 @@ def _draw_weights(network: Ansatz, features: Features, noise: Noise) -> None:
     widths = torch.tensor([stage.width for stage in shape.stages])
     born = torch.bucketize(torch.arange(shape.stages[-1].width), widths, right=True)
     dim, count = len(network.centre), sum(len(formula) for formula in features.formulas)
-    clock, coordinates = 2 * (shape.horizon is not None), dim * shape.direct
+    clock, coordinates = 2 * (shape.horizon is not None) + Period.INPUTS * bool(shape.dates), dim * shape.direct
     # Where something tells of the solution, random weights on many coordinates are noise that training must undo.
     blind = dim > _FEW and bool(features.telling or shape.exposed)
     gains = [1.0] * (1 + features.telling) + [float(not blind)] * (count - features.telling) + [0.6] * clock

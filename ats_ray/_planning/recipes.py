@@ -33,7 +33,7 @@ _OF_GRADIENT_DESCENT = {"network", "method", "learning_rate", "width", "depth", 
 
 def _default(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[str, Any]:
     """Gauss-Newton, unless an exact trace costs too much or a setting of gradient descent is given."""
-    if operator.dim > _MOST_EXACT_DIMENSIONS or given.keys() & _OF_GRADIENT_DESCENT:
+    if (operator.dim > _MOST_EXACT_DIMENSIONS and operator.exercise is None) or given.keys() & _OF_GRADIENT_DESCENT:
         return _soap(operator, scales, given)
     steps = given.get("steps", _STEPS * (_PATIENCE if "tolerance" in given else 1))
     if "time_limit" in given and "steps" not in given:
@@ -161,7 +161,11 @@ def _refuse_nonsense(settings: Settings, given: dict[str, Any], operator: Operat
             others = ", ".join(other for other in table if other not in wrong)
             raise InputError(f"The {name} {value} {reason}, which no {kind} equation has; choose from {others}.")
     paper, stated = settings.recipe == "paper", [name for name in given if name.startswith("dflm_")]
+    others = sorted(given.keys() & _OF_GRADIENT_DESCENT) or ["recipe"]
     faults = {
+        f"Only the default solver knows early exercise, and {others[0]} asks for another; leave it out.": (
+            operator.exercise is not None and settings.network != "ansatz"
+        ),
         "The plain sampler scores and selects nothing; leave out indicator, selection and candidates, or use ats.": (
             settings.sampler == "plain" and (settings.indicator or settings.selection or settings.candidates > 1)
         ),

@@ -1,4 +1,4 @@
-"""A European option on correlated assets."""
+"""An option on correlated assets."""
 
 import inspect
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ats_ray._base.errors import InputError
 from ats_ray._base.values import as_array
-from ats_ray._equations.definitions import Dirichlet, Parabolic
+from ats_ray._equations.definitions import MOST_DATES, Dirichlet, Exercise, Parabolic
 from ats_ray._equations.diffusion import correlation_factor
 from ats_ray._equations.domains import Box
 from ats_ray._problems.levels import LEVELS, between_barriers
@@ -50,10 +50,12 @@ def basket(
     volatility_range: Range | None = None,
     strike_range: Range | None = None,
     rate_range: Range | None = None,
+    exercise: Literal["european", "american"] | Annotated[int, Field(ge=1, le=MOST_DATES)] = "european",
 ) -> Parabolic:
-    """A European call or put on the arithmetic or geometric mean, max or min of correlated assets.
+    """A call or put on the arithmetic or geometric mean, max or min of correlated assets.
 
     dim is 100 unless a list or file sets it. assets=FILE and correlation=FILE read CSV files.
+    exercise is european, american, or a count of equally spaced dates that ends at maturity.
     It is knocked out, and pays the rebate, when that mean, max or min touches a barrier.
     A range, such as strike_range=[80,120], learns the price for every value within it.
     """
@@ -92,6 +94,8 @@ def basket(
         return torch.exp(-interest * left) * sign * (forward * chances[0] - price * chances[1])
 
     walls = _knock_out(payoff, weights, spots, region, lower_barrier, upper_barrier, rebate)
+    dates = None if isinstance(exercise, str) else maturity * np.arange(1, exercise + 1) / exercise
+    early = None if exercise in ("european", 1) else Exercise(None if dates is None else dates.tolist())
     return Parabolic(
         x0=x0,
         horizon=maturity,
@@ -100,8 +104,9 @@ def basket(
         correlation=correlation,
         source=(lambda t, x, u, grad, **free: -free.get("rate", rate) * u) if rate or "rate" in ranges else None,
         terminal=lambda x, **free: (sign * (level(x, weights.to(x)) - free.get("strike", strike))).clamp(min=0),
+        exercise=early,
         parameters=ranges or None,
-        exact=exact if payoff == "geometric" and not walls else None,
+        exact=exact if payoff == "geometric" and not walls and not early else None,
         **walls,
     )
 

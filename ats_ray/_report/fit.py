@@ -6,6 +6,7 @@ from functools import partial
 from matplotlib.figure import FigureBase
 
 from ats_ray._report.along_paths import AlongPaths
+from ats_ray._report.exercise_region import exercise_region
 from ats_ray._report.in_a_domain import InADomain
 from ats_ray._report.probe import Caption, Probe
 from ats_ray._report.runs import Run
@@ -18,7 +19,8 @@ _MOST_PARAMETERS = 3
 def fit_panels(run: Run) -> list[Panel]:
     probe = Probe(run)
     view = AlongPaths(probe) if probe.operator.region.follows_paths else InADomain(probe)
-    return [*view.panels(), *[partial(_against_parameters, probe)] * bool(probe.layout.parameters)]
+    stopping = [partial(exercise_region, probe)] * (probe.operator.exercise is not None)
+    return [*view.panels(), *stopping, *[partial(_against_parameters, probe)] * bool(probe.layout.parameters)]
 
 
 def _against_parameters(probe: Probe, figure: FigureBase) -> Caption:

@@ -45,6 +45,8 @@ def fingerprint(operator: Operator, scales: Scales) -> list[float]:
     parts += [data.points] * (operator.timed and operator.walls is not None)
     parts += [torch.ones(1)] * operator.layout.forwards
     parts += [data.coefficient] * bool((data.coefficient != data.fixed.to(edge)).any())
+    if (right := operator.exercise) is not None:
+        parts += [right.payoff(points), torch.zeros(1) if right.dates is None else right.dates.ends]
     values = [part.double().nan_to_num(0.0, 0.0, 0.0).flatten() for part in parts]
     return [float(value.abs() @ Noise(1, Stream.PILOT).uniform(len(value)).double()) for value in values] + [
         float(value.clamp(min=0).sum()) for value in values

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.point_sets import Piece, PointSet
+from ats_ray._losses.conditions import INTERIOR, KINDS
 from ats_ray._losses.least_squares import Collocation
 from ats_ray._networks.ansatz import Ansatz
 from ats_ray._networks.weights import set_weights
@@ -107,11 +108,10 @@ class Assembler:
             self._groups.pop(group).batches if group in self._groups else self.batches(points, slots, portion.chunk)
         )
         residuals, jacobians, places = zip(*(batch.rows(with_jacobian=True) for batch in batches), strict=True)
-        pairs = zip(batches, residuals, strict=True)
-        inside = torch.cat([torch.arange(len(each), device=self._device) < len(batch.points) for batch, each in pairs])
+        kinds = torch.cat([batch.kinds for batch in batches])
         jacobian, self.places = jacobians[0] if len(jacobians) == 1 else torch.cat(jacobians), places[0]
-        caps = _caps(jacobian, inside)
-        self._groups[group] = _Group(batches, jacobian.mul_(caps[:, None]), caps, inside)
+        caps = _caps(jacobian, kinds)
+        self._groups[group] = _Group(batches, jacobian.mul_(caps[:, None]), caps, kinds == INTERIOR)
         starts = range(0, jacobian.shape[1], PANEL)
         panels = [jacobian[:, start : start + PANEL].T @ jacobian[:, start:] for start in starts]
         return [*self._groups[group].sums(residuals), *panels]
@@ -124,11 +124,11 @@ class Assembler:
         return torch.tensor(values, dtype=torch.float64, device=self._device)
 
 
-def _caps(jacobian: Tensor, inside: Tensor) -> Tensor:
+def _caps(jacobian: Tensor, kinds: Tensor) -> Tensor:
     """Factors that keep any one point from ruling the fit, as one far out in a tail or in a layer would."""
     lengths = jacobian.norm(dim=1)
-    within, on_walls = (torch.where(kind & (lengths > 0), lengths, torch.nan).nanmedian() for kind in (inside, ~inside))
-    return (1 + (lengths / (_LONGEST_ROW * torch.where(inside, within, on_walls))).nan_to_num(0.0) ** 2).rsqrt()
+    medians = torch.stack([torch.where((kinds == k) & (lengths > 0), lengths, torch.nan).nanmedian() for k in KINDS])
+    return (1 + (lengths / (_LONGEST_ROW * medians[kinds])).nan_to_num(0.0) ** 2).rsqrt()
 
 
 def add_up(parts: Partial, low: int, high: int) -> Sums:
