@@ -7,7 +7,7 @@ QUICK := $(addprefix tests/,tables equations networks sampling actors/test_deali
 .PHONY: run test quick lint install
 
 run: $(VENV)/.run
-	$(BIN)/ats-ray run black-scholes $(ARGS)
+	$(BIN)/ats-ray run black-scholes --shards 1 $(ARGS)
 
 test: install
 	$(BIN)/pytest -p parallel --numprocesses $(JOBS) --dist loadgroup $(ARGS)

@@ -10,7 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import ray
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def _or_else(fallback: Any) -> Callable[[Callable[P, T]], Callable[P, T]]:

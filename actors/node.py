@@ -5,6 +5,7 @@ slow nodes, and ends only what it started.
 """
 
 import argparse
+import logging
 import os
 import socket
 import subprocess
@@ -40,7 +41,7 @@ def main() -> int:
         if given.rank:
             return _serve(node, host, port)
         _wait_for("Ray to start", lambda: _listens(host, port), node)
-        with ray.init(address=given.address, logging_level="error"):
+        with ray.init(address=given.address, logging_level=logging.ERROR):
             _wait_for(f"{given.nodes} nodes", lambda: sum(each["Alive"] for each in ray.nodes()) >= given.nodes, node)
         return subprocess.call(given.command)
     finally:

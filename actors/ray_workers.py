@@ -11,6 +11,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ats_ray._base.errors import InputError, RunError
+from ats_ray._base.point_sets import Piece
 from ats_ray._networks.base import Network
 from ats_ray._planning.memory import require_memory
 from ats_ray._planning.plan import Plan
@@ -22,6 +23,7 @@ from ats_ray._training.worker_group import Handle
 from ats_ray.actors.actor_classes import LearnerActor
 from ats_ray.actors.checkpointer import Checkpointer
 from ats_ray.actors.cluster import is_embedded
+from ats_ray.actors.dealing import with_extent
 from ats_ray.actors.failures import fetch
 from ats_ray.actors.internals import is_client
 from ats_ray.actors.placement import node_resources
@@ -42,6 +44,7 @@ class RayWorkerGroup:
         self._pending: dict[Any, Any] = {}  # shards that are not up yet, by the answer that will say they are
         self._depleted = False  # once something has been lost, one shard is enough to go on with
         self._checkpointer: Any = None
+        self.learner: Any = None
         self._start_learner()
         self._request_shards()
 
@@ -60,6 +63,18 @@ class RayWorkerGroup:
             here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
             self._checkpointer = ray.remote(Checkpointer).options(num_cpus=0, scheduling_strategy=here).remote()
         return self._checkpointer
+
+    def is_up(self) -> bool:
+        """It never waits."""
+        self._admit_ready_shards()
+        return bool(ready([self._learner_answer])) and len(self.pool.actors) >= self.shards
+
+    def take_over(self, state: dict[str, np.ndarray]) -> None:
+        """Go on from another learner's state."""
+        fetch(self.learner.restore.remote(state))
+
+    def put(self, pieces: Sequence[Piece]) -> RemotePoints:
+        return RemotePoints.of([list(map(ray.put, with_extent(piece))) for piece in pieces])
 
     def start(self, weights: Handle) -> RemotePoints:
         self.wait_until_up()
@@ -169,5 +184,5 @@ class RayWorkerGroup:
                 warnings.warn("A shard holds a GPU, but torch there has no CUDA; it uses the CPU.", RuntimeWarning, 2)
 
     def _start_learner(self) -> None:
-        self.learner: Any = ray.remote(LearnerActor).options(**self._reservation.learner()).remote(self._packed)
+        self.learner = ray.remote(LearnerActor).options(**self._reservation.learner()).remote(self._packed)
         self._learner_answer = self.learner.where.remote()

@@ -99,7 +99,7 @@ class Reservation:
 
     def _bundles(self) -> list[dict[str, float]]:
         count, cpus, gpus = self.placement
-        bundles = [*[{"CPU": 1, "GPU": self._shard_gpus}] * count, {"CPU": cpus, "GPU": gpus}]
+        bundles: list[dict[str, float]] = [*[{"CPU": 1, "GPU": self._shard_gpus}] * count, {"CPU": cpus, "GPU": gpus}]
         return [{kind: amount for kind, amount in each.items() if amount} for each in bundles if any(each.values())]
 
     def _need(self) -> str:

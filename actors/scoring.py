@@ -49,7 +49,7 @@ def scoring_shards(scheme: Scheme, count: int, address: str | None) -> Iterator[
         with ExitStack() as stack:
             stack.callback(reservation.release)
             pool = ScoringShards(scheme, reservation)
-            stack.callback(lambda: ray.is_initialized() and pool.shards.close())
+            stack.callback(lambda: pool.shards.close() if ray.is_initialized() else None)
             yield pool
 
 

@@ -69,11 +69,11 @@ def solve(
         steps: The budget in optimiser steps.
         time_limit: The budget in seconds, start-up included.
         seed: The source of all randomness; by default 0.
-        verify: End with a Monte Carlo check; by default, where there is no exact solution.
-        shards: Sampler actors. 0 runs in one process, without Ray.
+        verify: End with a check that estimates the error, as is the default.
+        shards: Sampler actors. 0 runs in one process. By default a run moves to Ray once it proves long enough.
         address: The Ray cluster. Without it, yours if you have called `ray.init`, or else an embedded one.
         device: The learner's device: auto, cpu or cuda.
-        recipe: default: our best settings. paper: the paper's.
+        recipe: default: our best settings. soap: gradient descent. paper: the paper's.
         method: The loss: paired, pinn, dflm, fbstd1 or fbstd2.
         sampler: ats: adaptive trajectories. plain: no adaptivity. rad: resampling by residual.
         indicator: What scores candidates: paired, ind1, ind2, ind3, ind4, indp or indf.

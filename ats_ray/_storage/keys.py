@@ -64,7 +64,7 @@ def _known() -> set[str]:
 def _scrubbed_text(text: str, secrets: set[str]) -> str:
     if "://" in text and (_USER_PART.search(text) or _OPTION.search(text)):
         text = without_secrets(text)
-    for secret in secrets:
+    for secret in sorted(secrets, key=len, reverse=True):  # one may lie within another
         if text == secret or len(secret) >= _LEAST_PART:
             text = text.replace(secret, "")
     return text

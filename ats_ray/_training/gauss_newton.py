@@ -51,7 +51,7 @@ class GaussNewtonLearner(Learner):
     def __init__(self, plan: Plan, device: str = "cpu") -> None:
         super().__init__(plan, device)
         self._assembler, self._state = Assembler(plan, self.network, device), _State()
-        self._stride = float(plan.network.reach)  # type: ignore[arg-type]
+        self._stride = self.network.reach.item()
         self._losses: list[float] = []  # before each update since the network last grew
         self._prices: dict[tuple[Growth, int], Price] = {}
 

@@ -70,31 +70,31 @@ class LocalWorkerGroup:
     shards = 0
 
     def __init__(self, plan: Plan) -> None:
-        self._shard, self._learner = plan.shard(), make_learner(plan, local_device(plan.settings.device))
+        self._shard, self.learner = plan.shard(), make_learner(plan, local_device(plan.settings.device))
 
     def start(self, weights: Handle) -> Points:
         return [self._shard.start(range(self._shard.scheme.blocks), weights)]
 
     def sample(self, round_: int, points: Points, weights: Handle) -> Points:
-        if not self._learner.may_step():  # the loop asks a round ahead
+        if not self.learner.may_step():  # the loop asks a round ahead
             return points
         return [self._shard.advance(round_, weights, points)]
 
     def train(self, round_: int, points: Points) -> tuple[Handle, Handle]:
-        return self._learner.train(round_, points)
+        return self.learner.train(round_, points)
 
     def fetch(self, handle: Handle) -> Any:
         return handle
 
     def set_clock(self, seconds: Callable[[], float]) -> None:
-        self._learner.set_clock(seconds())
+        self.learner.set_clock(seconds())
 
     def save(self, files: Files, progress: Progress, points: Points, weights: Sequence[Handle]) -> Handle:
-        return write_checkpoint(files, progress, Checkpoint(self._learner.state(), list(weights), points))
+        return write_checkpoint(files, progress, Checkpoint(self.learner.state(), list(weights), points))
 
     def restore(self, files: Files, name: str) -> tuple[Points, list[Handle]]:
         checkpoint = Checkpoint.read(files, name)
-        self._learner.restore(checkpoint.learner)
+        self.learner.restore(checkpoint.learner)
         return checkpoint.pieces, checkpoint.weights
 
     def snapshot(self, job: SnapshotJob, points: Points) -> Handle:

@@ -44,7 +44,7 @@ def test_it_keeps_to_this_machine_and_ctrl_c_saves_and_leaves_nothing(tmp_path):
     flags = ["poisson", "--set", "dim=2", "--steps", "600", "--width", "16", "--points", "512"]
     flags += ["--no-verify", "--json"]
     run = subprocess.Popen(
-        [sys.executable, "-m", "ats_ray", "run", *flags, "--out", "stopped"],
+        [sys.executable, "-m", "ats_ray", "run", *flags, "--shards", "1", "--out", "stopped"],
         env=environment | {"HOME": str(home)},
         stderr=subprocess.PIPE,
         text=True,
@@ -83,7 +83,7 @@ def test_it_keeps_to_this_machine_and_ctrl_c_saves_and_leaves_nothing(tmp_path):
 
 def test_a_ray_that_cannot_start_is_explained(tmp_path):
     too_long_for_a_socket = tmp_path / ("x" * 120)
-    result = cli("run", "sector", "--steps", 1, env=os.environ | {"RAY_TMPDIR": str(too_long_for_a_socket)})
+    result = cli("run", "sector", "--shards", 1, env=os.environ | {"RAY_TMPDIR": str(too_long_for_a_socket)})
     assert result.returncode == 1 and "The embedded Ray did not start" in result.stderr
     assert "set RAY_TMPDIR to a short path" in result.stderr
     assert "Traceback" not in result.stderr and not (tmp_path / "runs").exists()

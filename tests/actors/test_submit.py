@@ -196,7 +196,9 @@ def test_a_job_on_nodes_with_no_shared_folder_outlives_one_of_them(head, project
         for home in [stack.enter_context(TemporaryDirectory(dir="/tmp")) for _ in range(2)]:
             nodes.append(stack.enter_context(ray_node(home, command, [head.home, tmp_path])))
         wait_until(lambda: head.ask("GET", "/api/v0/nodes").text.count("ALIVE") == 3)
-        job = json.loads(head.cli("submit", *problem, "--shards=3", "--detach", "--json").stdout)["job"]
+        submitted = head.cli("submit", *problem, "--shards=3", "--detach", "--json")
+        assert submitted.returncode == 0, submitted.stderr
+        job = json.loads(submitted.stdout)["job"]
         wait_until((head.home / "ats-ray-runs" / job / "points").exists)
         assert any("Actor" in " ".join(words) for _, words in each(nodes[0].children(True), psutil.Process.cmdline))
         kill(nodes[0])
