@@ -20,7 +20,6 @@ from ats_ray._networks.taylor import Taylor
 _FLOOR = 1e-3  # of u at x0
 _AT_KINKS, _AT_JUMPS = 0.25, 0.4  # powers of the time left; from ½ on, a leap just after the horizon would be free
 _YOUNG = 0.2  # of the horizon
-_FB = 1
 _PROMPT = 0.02  # of the horizon: the time over which a gap below the payoff counts as a residual
 
 
@@ -93,13 +92,10 @@ class Collocation:
             return Rows(self._with_partners(terms.detach()), self._with_partners(tape.jacobian(terms)), tape.places)
 
     def _or_stopping(self, residual: Tensor, u: Tensor) -> Tensor:
-        """Zero where neither waiting nor stopping would gain, and one of them loses nothing (Fischer 1992)."""
+        """Zero where neither waiting nor stopping would gain, and one of them loses nothing."""
         if self._obstacle is None:
             return residual
-        gain = (self._obstacle - u) / (_PROMPT * self._operator.horizon)
-        if _FB:
-            return residual + gain + (residual.square() + gain.square() + 1e-200).sqrt()
-        return residual.maximum(gain)
+        return residual.maximum((self._obstacle - u) / (_PROMPT * self._operator.horizon))
 
     @cached_property
     def _from_noise(self) -> Callable[[Tensor], Tensor] | None:

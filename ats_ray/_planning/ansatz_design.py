@@ -228,15 +228,17 @@ def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> T
         deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
 
     def scale(each: Deformation, clock: Clock, duration: float, moves: bool = True) -> tuple[list[Taylor], Taylor]:
-        of_prices = {
+        growing = {number for number, layer in enumerate(each.formula.layers, 1) if layer.operation == "exp"}
+        growing |= {0} if prices.any() else set()
+        geometric = {
             units.name
             for units, layer in zip(each.layers, each.formula.layers, strict=True)
-            if layer.sources == [0] and bool(prices.any()) and not layer.arguments[0].offset.any()
+            if growing.issuperset(layer.sources) and not layer.arguments[0].offset.any()
         }
 
         class Scaling(DeformedPass):
             def observe(self, units: Units, z: Taylor) -> None:
-                _scale_units(units, z, duration, units.name in of_prices)
+                _scale_units(units, z, duration, units.name in geometric)
 
         scaling = Scaling(each, inputs.points, Context(clock, Tape(network.weights), network.places, inputs.scaled, 0))
         exposed, (result, _) = scaling.begin(), scaling.finish(None)
@@ -262,7 +264,7 @@ def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> T
     return join(exposed).value if exposed else inputs.points.value[:, :0]
 
 
-def _scale_units(units: Units, z: Taylor, horizon: float, of_prices: bool) -> None:
+def _scale_units(units: Units, z: Taylor, horizon: float, geometric: bool) -> None:
     assert z.rate is not None
     spread = torch.where(z.value.std(0) > 0, z.value.std(0), 1.0)
     variance = torch.zeros_like(z.value) if z.noise is None else z.covariance(z)
@@ -279,7 +281,7 @@ def _scale_units(units: Units, z: Taylor, horizon: float, of_prices: bool) -> No
         units.scale.copy_(units.width)
         units.drift.copy_(drift)
     elif units.positive:
-        if not of_prices:  # a stretch alone carries a price's drift
+        if not geometric:  # prices and exponentials span many orders, and a shift would swamp the least
             units.scale.copy_(spread * z.value.median(0).values.sign())
             units.drift.copy_((drift / units.scale).nan_to_num(0.0, 0.0, 0.0).clamp(min=0.01).sqrt())
     else:

@@ -4,6 +4,7 @@ Only nonlinear operations need a rule. Any other is applied to unit vectors, whi
 then compared with the function on many points, so whatever was misread gives no formula and never a wrong one.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +19,7 @@ from ats_ray._networks.formula import Formula
 from ats_ray._networks.taylor import Taylor
 from ats_ray._planning.symbols import Symbol, Untraceable, Workings
 
-_MOST_OPERATIONS = 600
+_MOST_OPERATIONS, _MOST_SUBSETS = 600, 500
 _TOLERANCE = 2e-5  # the function may work in float32
 
 
@@ -139,6 +140,32 @@ def _extreme(sign: int) -> Callable[..., Any]:
     return rule
 
 
+def _ranked(a: Symbol, count: int, dim: int, largest: bool) -> Symbol:
+    """The first of the sorted entries. The sum of the k largest is the largest sum of k.
+
+    A rank with too many such sums is left wrong, which the final check finds if it is used.
+    """
+    z, size = a.linear(lambda each: each.movedim(dim, -1)) * (1 if largest else -1), a.shape[dim]
+
+    def top(k: int) -> Symbol:
+        if k == 0 or math.comb(size, k) > _MOST_SUBSETS:
+            return z[..., 0] * 0
+        if 2 * k > size:  # the rest, less its least
+            return _total(z, -1) + (best(z * -1, size - k) if k < size else 0)
+        return best(z, k)
+
+    def best(entries: Symbol, k: int) -> Symbol:
+        subsets = torch.tensor(list(itertools.combinations(range(size), k)))
+        return _reduce(_largest)(entries.linear(lambda each: each[..., subsets].sum(-1)), -1)
+
+    ranks = [later - earlier for earlier, later in itertools.pairwise(map(top, range(count + 1)))]
+    return a.workings.linear(torch.stack, (ranks, dim % len(a.shape)), {}) * (1 if largest else -1)
+
+
+def _kth(a: Symbol, k: int, dim: int = -1, keepdim: bool = False) -> tuple[Symbol, None]:
+    return _ranked(a, k, dim, False).linear(lambda z: z.narrow(dim, k - 1, 1) if keepdim else z.select(dim, k - 1)), None
+
+
 def _power(a: Any, b: Any) -> Symbol:
     if not isinstance(a, Symbol):
         return (b * torch.as_tensor(a, dtype=torch.float64).log()).apply("exp")
@@ -233,6 +260,10 @@ _RULES: dict[str, Callable[..., Any]] = {
     "amin": lambda a, *rest, **more: _reduce(_largest)(a * -1, *rest, **more) * -1,
     "max": _extreme(1),
     "min": _extreme(-1),
+    "topk": lambda a, k, dim=-1, largest=True, _=True: (_ranked(a, k, dim, largest), None),
+    "sort": lambda a, dim=-1, descending=False, stable=None: (_ranked(a, a.shape[dim], dim, descending), None),
+    "kthvalue": _kth,
+    "median": lambda a, dim, keepdim=False: _kth(a, (a.shape[dim] + 1) // 2, dim, keepdim),
     "prod": _reduce(_product),
     "all": _all,
     "any": lambda a, *rest, **more: 1 - _all(1 - a, *rest, **more),

@@ -32,6 +32,7 @@ _REPAID_SLOW, _REPAID_FORMS, _REPAID_STALLED = 60, 3, 180
 _CHEAP_FORMS, _USEFUL_FORMS = 400, 0.8  # weights; the loss that they leave, over that of the next stage
 _TRIAL_POINTS, _TRIAL_STEPS = 1024, 20  # of the fit that tells, and what its algebra costs
 _SOLVED, _MARCH_SHARE = 1e-4, 0.6  # a loss; the share of the budget by which the whole horizon is trained
+_FIRST_SHARE, _BRISK = 0.25, 0.5  # few points serve while two updates leave at most this of the loss
 _LAST_SHARE, _LAST_MULTIPLE, _LAST_UPDATES = 0.15, 3, 8  # the end of a run, when updates take more points
 
 
@@ -43,6 +44,7 @@ class _State:
     weighed_forms: float = -1.0  # the stage at which quadratic forms were last considered
     ending: float = 0.0  # one more than the updates since the end began
     done: float = 0.0
+    share: float = 1.0  # of the usual number of points
 
 
 class GaussNewtonLearner(Learner):
@@ -50,10 +52,10 @@ class GaussNewtonLearner(Learner):
 
     def __init__(self, plan: Plan, device: str = "cpu") -> None:
         super().__init__(plan, device)
-        self._assembler, self._state = Assembler(plan, self.network, device), _State()
+        self._assembler, self._state = Assembler(plan, self.network, device), _State(share=_FIRST_SHARE)
         self._stride = self.network.reach.item()
         self._losses: list[float] = []  # before each update since the network last grew
-        self._prices: dict[tuple[Growth, int], Price] = {}
+        self._prices: dict[tuple[Growth, float], Price] = {}
 
     def state(self) -> dict[str, np.ndarray]:
         return super().state() | {"gauss_newton": np.array([*astuple(self._state), *self._losses])}
@@ -126,6 +128,7 @@ class GaussNewtonLearner(Learner):
     def _review(self, points: PointSet) -> None:
         """Grow if progress is slow and the budget allows, and end if nothing more is to be had."""
         state, fall, may_end = self._state, recent_fall(self._losses), self.settings.may_end_early
+        state.share = state.share if self.network.reach == 1 else 1.0
         if self.network.reach < 1 and self._march():
             return
         if (
@@ -139,6 +142,9 @@ class GaussNewtonLearner(Learner):
             state.done = float(may_end and state.ending > _LAST_UPDATES and self._spent() < 1 - _LAST_SHARE)
         elif self._spent() > 1 - _LAST_SHARE:
             state.ending = 1.0
+        elif state.share < 1:
+            if len(self._losses) > 3 and self._losses[-1] > _BRISK * self._losses[-3]:
+                state.share, self._losses = 2 * state.share, self._losses[-1:]
         elif fall < SLOW and (growth := self._next_growth(points, fall < STALLED)) is not None:
             self.network.growth.data.copy_(torch.tensor(growth))
             self._losses, state.damping = [], max(state.damping, 0.1)
@@ -204,7 +210,7 @@ class GaussNewtonLearner(Learner):
         self.network.growth.data.copy_(torch.tensor(present))
 
     def _price(self, points: PointSet, growth: Growth | None = None) -> Price:
-        key = growth or self._growth, _LAST_MULTIPLE if self._state.ending else 1
+        key = growth or self._growth, _LAST_MULTIPLE if self._state.ending else self._state.share
         if key not in self._prices:
             with self._grown(key[0]):
                 self._prices[key] = price_of_update(self._assembler, points, self.settings, key[1])

@@ -11,6 +11,7 @@ from ats_ray._base.settings import Settings
 from ats_ray._training.normal_equations import PANEL, Assembler, Portion
 
 _POINTS_A_WEIGHT, _LEAST_POINTS, _MOST_POINTS = 3, 1024, 32_768
+_FEWEST_POINTS = 512  # in the first updates
 _GROUP = 1024  # points whose normal equations are formed in one product
 
 
@@ -35,7 +36,7 @@ class Price(NamedTuple):
         return Portion(first, groups, self.points // groups, self.chunk)
 
 
-def price_of_update(assembler: Assembler, points: PointSet, settings: Settings, multiple: int) -> Price:
+def price_of_update(assembler: Assembler, points: PointSet, settings: Settings, multiple: float) -> Price:
     """With `multiple` times the usual number of points."""
     batches = {n: assembler.batches(points, np.arange(n), n) for n in work.SIZES}
 
@@ -46,8 +47,9 @@ def price_of_update(assembler: Assembler, points: PointSet, settings: Settings, 
     places = batches[work.SIZES[0]][0].rows(True).places
     assert places is not None
     used = len(places)
-    count = min(multiple * max(_LEAST_POINTS, 512 * math.ceil(_POINTS_A_WEIGHT * used / 512)), total, _MOST_POINTS)
-    chunk = 1024 if first.point < 40e-6 else 512 if first.point < 100e-6 else 128
+    usual = max(_LEAST_POINTS, 512 * math.ceil(_POINTS_A_WEIGHT * used / 512))
+    count = min(max(round(multiple * usual), _FEWEST_POINTS), total, _MOST_POINTS)
+    chunk = 1024 if first.point < 40e-6 else 512 if first.point < 400e-6 else 128
     calls, rows = max(count // chunk, 2), count * (1 + points.boundary_size / total)
     seconds = (
         max(first.of(count, calls) - bare.of(count, calls), 0),
