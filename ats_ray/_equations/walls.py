@@ -101,6 +101,11 @@ class Walls:
         # Seams between conditions go to the last, unless some face rightly has none.
         self._rest = len(self._parts) - 1
 
+    @property
+    def values(self) -> list[Checked]:
+        """The functions that give the conditions' values."""
+        return [part.value for part in self._parts if not part.value.constant]
+
     def snap(self, points: Tensor) -> Tensor:
         return self._with(points, self.domain._snap(points[:, self._state]))
 
@@ -117,7 +122,7 @@ class Walls:
             flux = flux | own if part.flux else flux
         data = BoundaryData(points, target, coefficient, torch.zeros_like(flux))
         if self.has_flux:
-            data = data._replace(neumann=flux, normal=self._padded(self._normal(points) * flux[:, None]))
+            data = data._replace(neumann=flux, normal=self._padded(self.normal(points) * flux[:, None]))
         if self.periodic:
             x, across = points[:, self._state], self._across(points)
             lower, upper = corners(self.domain, x)
@@ -163,7 +168,7 @@ class Walls:
             last = crossing.points[rows]
             share = self._solid.exit_fraction(x[rows], last[:, state])
             contact = self._onto_solid(torch.lerp(start[rows], last, share[:, None]))
-            normal = self._normal(contact) if self.has_flux or self.exact else torch.zeros_like(x[rows])
+            normal = self.normal(contact) if self.has_flux or self.exact else torch.zeros_like(x[rows])
             self._meet(crossing, rows, contact, share, 2 * ((last - contact)[:, state] * normal).sum(-1).abs(), normal)
         crossing.points[rows] = torch.where(
             crossing.ended[rows, None], crossing.points[rows], self.turn_back(start[rows], crossing.points[rows])
@@ -256,7 +261,7 @@ class Walls:
         fine, coarse = self._claims(part.where, exact)
         some = torch.cat([exact[fine][:8], exact[~fine][:8]])
         part.where.require_separate_rows(**self._terms.place(some))
-        if self.exact and ((fine != coarse) & (self._normal(exact).abs().amax(1) < 1)).sum() > 4:
+        if self.exact and ((fine != coarse) & (self.normal(exact).abs().amax(1) < 1)).sum() > 4:
             raise InputError(
                 f"Rounding decides the `where` of boundary condition {part.number} on a curved or slanted wall; "
                 "leave a margin, as in x.norm(dim=1) > 0.999, or use torch.isclose."
@@ -279,7 +284,7 @@ class Walls:
         """A mask of the wall points with noise across the wall, or an outward drift. The others need no condition."""
         if not self.exact:
             return torch.ones(len(points), dtype=torch.bool)
-        terms, normal = self._terms, self._padded(self._normal(points))
+        terms, normal = self._terms, self._padded(self.normal(points))
         leaves = terms.diffusion(points).transpose(normal).norm(dim=-1) != 0
         for guess in (-1.0, 1.0):
             drift = terms.linearise(points, torch.full_like(points[:, 0], guess), torch.full_like(normal, guess)).drift
@@ -324,7 +329,7 @@ class Walls:
             across[:, axis] = ((x[:, axis] == lower) | (x[:, axis] == upper)) & ~across.any(1)
         return across
 
-    def _normal(self, points: Tensor) -> Tensor:
+    def normal(self, points: Tensor) -> Tensor:
         return torch.as_tensor(self.domain.normal(points[:, self._state])).to(points)
 
     def _unit(self, sigma: Sigma, x: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from ats_ray._equations.exercise import Dates
 from ats_ray._networks.base import Jet, Network
 from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass
 from ats_ray._networks.elementary import apply, chebyshev, power
+from ats_ray._networks.flow import Flow
 from ats_ray._networks.formula import Formula
 from ats_ray._networks.premium import Period, Premium
 from ats_ray._networks.tape import Tape, lay_out
@@ -53,6 +54,7 @@ class Shape:
     basis: int  # functions of each coordinate in a summary
     quadratics: int
     stages: list[Stage]
+    prompt: bool = False  # u may follow its data at once, as it does beside a wall
     dates: list[float] | None = None  # of early exercise
 
 
@@ -98,6 +100,11 @@ class Inputs:
         return due if self._passing is None else due & ~self._passing[:, None]
 
     @cached_property
+    def carried(self) -> Taylor:
+        """The points at which the terminal function is taken."""
+        return self.points if self._network.flow is None else self._network.flow(self.points, self.clock.left)
+
+    @cached_property
     def scaled(self) -> Taylor:
         return (self.space - self._network.centre) * (1 / self._network.spread)
 
@@ -117,6 +124,8 @@ class Inputs:
             parts += [self.clock.left * 3.0 - 1.5, power(self.clock.left + _ROOT_OFFSET, 0.5) * 3.0 - 2.0]
         if self._shape.dates:
             parts.append(self.period.inputs())
+        if self._network.flow is not None:
+            parts.append(self._network.flow.as_inputs(self.carried, self._network.centre, self._network.spread))
         return join(parts + [self.coordinates] * self._shape.direct).dense()
 
     @cached_property
@@ -147,6 +156,7 @@ class Ansatz(Network):
         inside: Formula | None,
         features: list[Formula],
         payoff: Formula | None = None,
+        flow: Flow | None = None,
     ) -> None:
         """`inside` is 1 within the walls and −1 just past one. Smoothed, it gives the layers that grow from them.
 
@@ -158,6 +168,7 @@ class Ansatz(Network):
         self.walls = None if inside is None else Deformation(inside, 0, "walls")
         self.dates = Dates(shape.dates, shape.horizon) if shape.dates and shape.horizon else None
         self.premium = Premium(payoff, inside) if payoff is not None and shape.dates else None
+        self.flow = flow
         self.floor = None if shape.dates else payoff
         dim, count, last = shape.columns - timed, sum(len(formula) for formula in features), shape.stages[-1]
         for name in ("centre", "spread"):
@@ -165,12 +176,13 @@ class Ansatz(Network):
         self.squash_coordinates, self.squash_features = Squash(dim), Squash(count)
         self.squash_exposed = Squash(len(shape.exposed))
         self.given_inputs = 1 + count + 2 * timed + dim * shape.direct + len(shape.exposed)
-        self.given_inputs += Period.INPUTS * bool(shape.dates)
+        self.given_inputs += Period.INPUTS * bool(shape.dates) + (0 if flow is None else flow.inputs)
         deformations = [each for each in (self.deformation, self.walls, self.premium) if each is not None]
         self._steering = sum(each.heads for each in deformations)
         self._given_heads = (
             self._steering + 1 + len(shape.carriers) + 3 * (terminal is not None) + 3 * (inside is not None)
         )
+        self._given_heads += len(shape.carriers) * shape.prompt
         learnt = last.summaries + shape.quadratics
         shapes: dict[str, tuple[int, ...]] = {
             "summaries": (shape.basis * dim, last.summaries),
@@ -205,7 +217,7 @@ class Ansatz(Network):
         shape, given, deformed = self.shape, [inputs.fixed], None
         if self.deformation is not None:
             context = Context(inputs.clock, tape, self.places, inputs.scaled, self.stage.degree)
-            deformed = DeformedPass(self.deformation, inputs.points, context)
+            deformed = DeformedPass(self.deformation, inputs.carried, context)
             exposed = deformed.begin()
             given += [self.squash_exposed(join(exposed)[shape.exposed])] if shape.exposed else []
         learnt, used = self._learnt(inputs, tape)
@@ -221,6 +233,8 @@ class Ansatz(Network):
         left, own = inputs.clock.left, (base - shape.level) * (1 / shape.size)
         early = inputs.clock.root if self.deformation.kinks else left * power(left + _EARLY, -1)
         gated = [early, early * own]
+        if shape.prompt:
+            gated.append(inputs.carriers[1:] * left * power(left + _EARLY, -1))
         if self.walls is not None:
             from_walls = DeformedPass(self.walls, inputs.points, context)
             from_walls.begin()
@@ -267,6 +281,7 @@ class Ansatz(Network):
             formula(description["inside"], "walls.formula."),
             [formula(layers, f"features.{number}.") for number, layers in enumerate(description["features"])],
             formula(description["payoff"], "premium.payoff.formula." if description["shape"]["dates"] else "floor."),
+            Flow(**under(tensors, "flow.")) if "flow.maps" in tensors else None,
         )
 
     def _learnt(self, inputs: Inputs, tape: Tape) -> tuple[list[Taylor], list[int]]:

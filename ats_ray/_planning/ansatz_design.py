@@ -21,6 +21,7 @@ from ats_ray._planning.data_features import Features, find_features, independent
 from ats_ray._planning.geometry import wall_distances
 from ats_ray._planning.pilot import Pilot
 from ats_ray._planning.tracing import trace
+from ats_ray._planning.transport import moving_frame
 
 _FEW, _SEVERAL = 4, 12  # dimensions
 _MOST_EXPOSED = 12
@@ -29,15 +30,21 @@ _POINTS = 512
 _WAVES = (1, 6, 12)  # for each unit of the perceptron, by dimension
 _RARE = 0.03  # of the paths
 _MILD_GROWTH = 2.0  # the rate times the horizon
+_TRAVEL = 3.0  # lengths of the terminal function that a drift must pass, to count as one unit of growth
 _LOW = [Stage(width, degree, 0) for width, degree in ((8, 2), (12, 3), (17, 4), (23, 5), (30, 5), (38, 5), (48, 5))]
 _HIGH = [Stage(*each) for each in ((8, 0, 0), (10, 2, 1), (14, 3, 2), (19, 4, 4), (26, 5, 5), (34, 5, 6), (44, 5, 8))]
 
 
 def design_ansatz(operator: Operator, settings: Settings, pilot: Pilot) -> Ansatz:
-    points = torch.cat([pilot.points, pilot.boundary]).double()
-    features = find_features(operator, pilot, points) if settings.features else Features([], [], 0)
-    prices = torch.nn.functional.pad(_prices(operator), (1, 0))
-    if operator.timed and (terminal := trace(lambda rows: operator.terminal(x=operator.space(rows)), points, prices)):
+    points, prices = (
+        torch.cat([pilot.points, pilot.boundary]).double(),
+        torch.nn.functional.pad(_prices(operator), (1, 0)),
+    )
+    terminal = trace(lambda rows: operator.terminal(x=operator.space(rows)), points, prices) if operator.timed else None
+    features = Features([], [], 0)
+    if settings.features:
+        features = find_features(operator, pilot, points, with_terminal=operator.timed and terminal is None)
+    if terminal is not None:
         network = _build(operator, settings, pilot, terminal, features)
         if all(tensor.isfinite().all() for tensor in network.state_dict().values()):
             return network
@@ -47,6 +54,9 @@ def design_ansatz(operator: Operator, settings: Settings, pilot: Pilot) -> Ansat
 def _build(
     operator: Operator, settings: Settings, pilot: Pilot, terminal: Formula | None, features: Features
 ) -> Ansatz:
+    flow = None
+    if terminal is not None:
+        flow, terminal = moving_frame(operator, pilot, terminal)
     scales, dim = pilot.scales, operator.dim
     forms = min(_MOST_QUADRATIC_WEIGHTS // (dim * (dim + 1) // 2), _MOST_FORMS if operator.timed else 2)
     size, duration = _response(operator, pilot)
@@ -66,21 +76,22 @@ def _build(
         basis=min(max(300 // dim, 2), 10),
         quadratics=forms * (dim > _FEW),
         stages=_LOW if dim <= _FEW else _HIGH,
+        prompt=terminal is not None and operator.walls is not None and bool(features.carriers),
         dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
     )
     inside, payoff = (None, None) if terminal is None else (_inside(operator, pilot), _payoff(operator, pilot))
-    draft = Ansatz(shape, terminal, inside, features.formulas, payoff)
+    draft = Ansatz(shape, terminal, inside, features.formulas, payoff, flow)
     inputs = _scale_inputs(draft, operator, pilot)
     exposed = _scale_deformation(draft, operator, inputs)
     chosen = independent(exposed, inputs.points.value[:, :1], _MOST_EXPOSED if dim > 2 else 3)
-    network = Ansatz(replace(shape, exposed=chosen), terminal, inside, features.formulas, payoff)
+    network = Ansatz(replace(shape, exposed=chosen), terminal, inside, features.formulas, payoff, flow)
     fitted = {name: each for name, each in draft.state_dict().items() if not name.startswith(("weights", "squash_exp"))}
     network.load_state_dict(fitted, strict=False)
     _fit(network.squash_exposed, exposed[:, chosen])
     _draw_weights(network, features, Noise(settings.seed, Stream.WEIGHTS))
     if wavenumbers is not None:
         _draw_waves(network, wavenumbers, Noise(settings.seed, Stream.WEIGHTS, 1))
-    network.reach.data.fill_(_first_reach(operator, pilot))
+    network.reach.data.fill_(_first_reach(operator, pilot, carried=flow is not None))
     if shape.rare:  # heads may then scale the terminal function, but add next to nothing to it
         size = 1e-6 * abs(float(network(operator.region.middle()))) + 1e-100
         network.shape = replace(network.shape, level=0.0, size=size)
@@ -141,13 +152,17 @@ def _is_rare(operator: Operator, pilot: Pilot, terminal: Formula) -> bool:
     return not earned.any() and bool((operator.terminal(x=operator.space(pilot.boundary)) != 0).float().mean() < _RARE)
 
 
-def _first_reach(operator: Operator, pilot: Pilot) -> float:
-    """Where errors grow, a fit to all times at once can settle on a trivial solution. So it starts with a few."""
-    if not operator.timed or not operator.source_reads_u:
+def _first_reach(operator: Operator, pilot: Pilot, carried: bool) -> float:
+    """Where errors grow or travel, a fit to all times at once can settle on a trivial solution. So it starts with few."""
+    if not operator.timed or not (operator.source_reads_u or operator.first_order):
         return 1.0
     x = operator.space(pilot.points)
-    rate = operator.linearise(pilot.points, operator.terminal(x=x).nan_to_num(0.0, 0.0, 0.0), torch.zeros_like(x)).rate
+    values = operator.terminal(x=x).nan_to_num(0.0, 0.0, 0.0)
+    _, rate, drift = operator.linearise(pilot.points, values, torch.zeros_like(x))
     growth = 0.0 if rate is None else float(rate.quantile(0.9)) * operator.horizon
+    if drift is not None and not (carried or operator.region.follows_paths) and values.std() > 0:
+        change = (drift * terminal_slopes(operator.terminal, x)).sum(1).nan_to_num(0.0, 0.0, 0.0)
+        growth = max(growth, float(change.square().mean().sqrt() / values.std()) * operator.horizon / _TRAVEL)
     return max(0.5 / growth, 0.01) if growth > _MILD_GROWTH else 1.0
 
 
@@ -240,7 +255,8 @@ def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> T
             def observe(self, units: Units, z: Taylor) -> None:
                 _scale_units(units, z, duration, units.name in geometric)
 
-        scaling = Scaling(each, inputs.points, Context(clock, Tape(network.weights), network.places, inputs.scaled, 0))
+        points = inputs.carried if each is deformation else inputs.points
+        scaling = Scaling(each, points, Context(clock, Tape(network.weights), network.places, inputs.scaled, 0))
         exposed, (result, _) = scaling.begin(), scaling.finish(None)
         for units in [] if moves else each.layers:
             units.drift.zero_()
@@ -299,6 +315,7 @@ def _draw_weights(network: Ansatz, features: Features, noise: Noise) -> None:
     # Where something tells of the solution, random weights on many coordinates are noise that training must undo.
     blind = dim > _FEW and bool(features.telling or shape.exposed)
     gains = [1.0] * (1 + features.telling) + [float(not blind)] * (count - features.telling) + [0.6] * clock
+    gains += [1.0] * (0 if network.flow is None else network.flow.inputs)
     gains += [0.0 if blind else min(1.0, 2 / dim**0.5)] * coordinates + [0.7] * len(shape.exposed)
     given = torch.tensor(gains)
     given[1:] *= 1.2 / given[1:].norm().clamp(min=1e-9)

@@ -1,8 +1,10 @@
 """Functions of a point on which the solution is likely to depend, because the equation's own data do.
 
-They are the few-unit quantities within the source's formula, and measures of where a point lies in its region.
+They are the few-unit quantities within the formulas of the source and the boundary data, the directions along which
+those vary, and measures of where a point lies in its region.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,15 +14,16 @@ from torch import Tensor
 
 from ats_ray._equations.domains import Box, corners
 from ats_ray._equations.operator import Operator
-from ats_ray._networks.formula import KINKS, Affine, Formula
+from ats_ray._networks.formula import KINKS, Affine, Formula, Layer
 from ats_ray._networks.taylor import Taylor
 from ats_ray._planning import geometry
 from ats_ray._planning.pilot import Pilot
+from ats_ray._planning.ridges import ridge_directions
 from ats_ray._planning.tracing import trace
 
-_MOST_UNITS, _MOST_FROM_SOURCE = 4, 6
+_MOST_UNITS, _MOST_FROM_EACH = 4, 8
 _INDEPENDENT = 1e-4  # of a quantity's spread, which the others must leave unexplained
-_FEW_AXES, _THIN, _CORNER = 3, 0.05, 1e-4
+_FEW_AXES, _SEVERAL_AXES, _THIN, _CORNER = 3, 12, 0.05, 1e-4
 _MOST_COUPLED = 3000  # units in a source's layers; past this its derivatives cost more than they are likely to repay
 
 
@@ -30,9 +33,22 @@ class Features(NamedTuple):
     telling: int  # the first so many come from the data; the rest only describe the region
 
 
-def find_features(operator: Operator, pilot: Pilot, points: Tensor) -> Features:
-    source = _from_source(operator, pilot, points)
-    found = [*([] if source is None else [(source, True)])]
+def find_features(operator: Operator, pilot: Pilot, points: Tensor, with_terminal: bool) -> Features:
+    """`with_terminal`: the terminal function is not built in, so what it depends on is wanted too."""
+    found, known = (
+        list[tuple[Formula, bool]](),
+        points - points.mean(0) if operator.dim <= _SEVERAL_AXES else points[:, :0],
+    )
+    for formula, carries in _of_data(operator, pilot, points, with_terminal):
+        values = formula(Taylor(points)).value
+        others = torch.cat(
+            [known[:, : known.shape[1] * carries], *(each(Taylor(points)).value for each, _ in found)], 1
+        )
+        if chosen := independent(values, others, _MOST_FROM_EACH):
+            found.append(
+                (formula.giving(_columns(formula.result, torch.eye(len(formula)).double()[:, chosen])), carries)
+            )
+    telling = sum(len(formula) for formula, _ in found)
     for function, carries in _of_region(operator, pilot, points):
         if (formula := trace(lambda rows, f=function: f(operator.space(rows)), points)) is not None:  # type: ignore[misc]
             found.append((formula, carries))
@@ -40,7 +56,7 @@ def find_features(operator: Operator, pilot: Pilot, points: Tensor) -> Features:
     return Features(
         [_at_most_one(formula, points) for formula, _ in found],
         [number for number, carries in enumerate(carrying) if carries],
-        (0 if source is None else len(source)) + (0 if pilot.peaks is None else len(pilot.peaks.centres)),
+        telling + (0 if pilot.peaks is None else len(pilot.peaks.centres)),
     )
 
 
@@ -55,25 +71,40 @@ def independent(candidates: Tensor, known: Tensor, most: int) -> list[int]:
     return chosen
 
 
-def _from_source(operator: Operator, pilot: Pilot, points: Tensor) -> Formula | None:
+def _of_data(operator: Operator, pilot: Pilot, points: Tensor, with_terminal: bool) -> Iterator[tuple[Formula, bool]]:
+    """Candidates, and whether they may carry heads. Boundary data are called only on the boundary."""
     u = pilot.scales.level + 0.37 * pilot.scales.size  # any value that does not cancel a term
-    formula = trace(lambda rows: operator.source(rows, rows.new_full((len(rows),), u), None), points)
+    formulas = [trace(lambda rows: operator.source(rows, rows.new_full((len(rows),), u), None), points)]
+    if operator.walls is not None:
+        edge = operator.snap(pilot.boundary[~operator.at_horizon(pilot.boundary)].double())
+        for value in operator.walls.values if len(edge) else ():
+            formulas.append(trace(lambda rows, f=value: f(**operator.place(rows)), edge))  # type: ignore[misc]
+    yield from ((parts, True) for each in formulas if (parts := _smooth_parts(each, operator)) is not None)
+    if operator.layout.axes > _FEW_AXES + 1 and (ridges := ridge_directions(operator, pilot, with_terminal)).numel():
+        matrix = ridges.new_zeros(points.shape[1], ridges.shape[1])
+        matrix[operator.layout.state] = ridges
+        yield Formula([], Affine({0: matrix}, -points.mean(0) @ matrix)), False
+
+
+def _smooth_parts(formula: Formula | None, operator: Operator) -> Formula | None:
+    """Its result and its narrow layers. A sine in time brings its cosine, since a response lags."""
     if formula is None or sum(layer.inputs for layer in formula.layers) > _MOST_COUPLED:
         return None
-    rough, candidates = set[int](), [formula.result]
+    rough, candidates, layers = set[int](), [formula.result], list(formula.layers)
     for number, layer in enumerate(formula.layers, 1):
         pole = layer.operation == "log" or (layer.operation == "power" and layer.number < 0)
         if layer.operation in KINKS or rough & set(layer.sources) or (pole and not layer.arguments[0].offset.all()):
             rough.add(number)
         if layer.inputs <= _MOST_UNITS:
-            ones = torch.ones(layer.units, dtype=torch.float64)
+            ones, phase = torch.ones(layer.units, dtype=torch.float64), layer.arguments[0]
             candidates += [*layer.arguments, Affine({number: ones}, 0 * ones)]
+            if layer.operation == "sin" and layer.sources == [0] and operator.timed and phase.matrices[0][0].any():
+                layers.append(Layer("sin", 0, [Affine(phase.matrices, phase.offset + math.pi / 2)]))
+                candidates.append(Affine({len(layers): ones}, 0 * ones))
     if not (candidates := [each for each in candidates if not rough & set(each.sources)]):
         return None
-    every = formula.giving(_side_by_side(candidates, [points.shape[1], *(layer.units for layer in formula.layers)]))
-    known = points - points.mean(0) if operator.dim <= 12 else points[:, :0]
-    chosen = independent(every(Taylor(points)).value, known, _MOST_FROM_SOURCE)
-    return every.giving(_columns(every.result, torch.eye(len(every)).double()[:, chosen])) if chosen else None
+    units = [operator.width, *(layer.units for layer in layers)]
+    return Formula(layers, formula.result).giving(_side_by_side(candidates, units))
 
 
 def _of_region(operator: Operator, pilot: Pilot, points: Tensor) -> Iterator[tuple[Callable[[Tensor], Tensor], bool]]:

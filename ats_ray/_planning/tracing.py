@@ -163,7 +163,9 @@ def _ranked(a: Symbol, count: int, dim: int, largest: bool) -> Symbol:
 
 
 def _kth(a: Symbol, k: int, dim: int = -1, keepdim: bool = False) -> tuple[Symbol, None]:
-    return _ranked(a, k, dim, False).linear(lambda z: z.narrow(dim, k - 1, 1) if keepdim else z.select(dim, k - 1)), None
+    return _ranked(a, k, dim, False).linear(
+        lambda z: z.narrow(dim, k - 1, 1) if keepdim else z.select(dim, k - 1)
+    ), None
 
 
 def _power(a: Any, b: Any) -> Symbol:

@@ -244,7 +244,8 @@ class RunFolder:
 
     def _parquet(self, name: str) -> pa.Table:
         try:
-            return pq.ParquetFile(pa.BufferReader(self._read(name))).read()
+            # A thread of Arrow's that lets go of Python's bytes while Python exits would abort the process.
+            return pq.ParquetFile(pa.BufferReader(self._read(name)), pre_buffer=False).read(use_threads=False)
         except (pa.ArrowException, OSError) as error:
             raise self._damaged(name, error) from None
 

@@ -28,6 +28,9 @@ TRACEABLE = {
     "neighbours": (lambda x: torch.cos(x - x.roll(1, 1)).sum(1), ["sin"]),
     "in place": (lambda x: x.clone().sub_(1.5).clamp_(min=0).sum(1), ["ramp"]),
     "float32": (lambda x: torch.sigmoid(x.float() @ MATRIX[0].float()), ["tanh"]),
+    "second best": (lambda x: x.topk(2).values[:, 1], ["maximum", "maximum"]),
+    "two worst": (lambda x: x.sort(1).values[:, :2].sum(1), ["maximum"]),
+    "median": (lambda x: x[:, :3].median(1).values, ["maximum", "maximum"]),
     "constant": (lambda x: torch.ones(len(x)), []),
 }
 
@@ -51,7 +54,7 @@ def by_mask(x):
     "function",
     [
         lambda x: torch.from_numpy(np.sin(x.numpy()).sum(1)),
-        lambda x: x.sort(1).values[:, 1],
+        lambda x: x.argmax(1).double(),
         lambda x: x[:, 0].floor() + (2 * x[:, 1]).floor(),
         lambda x: torch.lgamma(x).sum(1),
         by_mask,
