@@ -13,7 +13,6 @@ from ats_ray._networks.ansatz import Ansatz
 
 KINDS = INTERIOR, BOUNDARY, DATE = range(3)  # of rows
 _DATE_STRIDE = 4  # interior points to each row on a date
-_DATE_WEIGHT = 1.0
 
 
 class Conditions(NamedTuple):
@@ -80,7 +79,7 @@ def on_dates(operator: Operator, network: Ansatz, points: Tensor, weights: Tenso
     assert dates is not None and operator.exercise is not None
     before = operator.rows(dates.nearest(points[:, 0]), operator.space(points))
     # Misses on successive dates add up, as a residual's do over time.
-    factor = (weights[::_DATE_STRIDE] * _DATE_STRIDE).sqrt() * (_DATE_WEIGHT * len(dates) / network.shape.size)
+    factor = (weights[::_DATE_STRIDE] * _DATE_STRIDE).sqrt() * (len(dates) / network.shape.size)
     both, free = torch.cat([before, dates.just_after(before)]), torch.full_like(factor, -math.inf)
     return Conditions(
         both,

@@ -20,10 +20,13 @@ from ats_ray._planning.network_design import design_network
 from ats_ray._planning.pilot import Pilot, Scales, run_pilot
 from ats_ray._planning.recipes import resolve
 from ats_ray._planning.sampling_design import build_scheme
+from ats_ray._sampling.climb import Climb, Reweighted
 from ats_ray._sampling.parts import Scheme
 from ats_ray._sampling.shard import Shard
 from ats_ray._sampling.tilted import TiltedPaths
 
+_CLIMBED_AXES, _LOCAL = 4, 0.1  # with more axes, walkers climb only if the source lies in this share of the domain
+_MARCHING = 3  # times the default budget
 _DEAREST_SCORE = 100e-6  # seconds
 
 
@@ -53,6 +56,8 @@ def make_plan(equation: Equation, options: Options, module: nn.Module | None = N
     settings = settings.model_copy(update={"width": network.describe().get("width", settings.width)})
     if isinstance(network, Ansatz) and not options.given().keys() & {"sampler", "indicator", "selection", "candidates"}:
         settings = _affordable_sampler(operator, settings, network, pilot)
+    if isinstance(network, Ansatz) and network.reach < 1 and settings.may_end_early and options.tolerance is None:
+        settings = settings.model_copy(update={"steps": (settings.steps or 0) * _MARCHING})
     network(pilot.points[:7])  # a user's module that answers in the wrong shape is refused here
     return assemble(operator, settings, pilot, network)
 
@@ -64,6 +69,11 @@ def _affordable_sampler(operator: Operator, settings: Settings, network: Ansatz,
     return settings if cost.point < _DEAREST_SCORE else settings.model_copy(update=plain)
 
 
+def _is_local(operator: Operator, pilot: Pilot) -> bool:
+    source = operator.source(pilot.points, torch.full_like(pilot.points[:, 0], pilot.scales.level), None).double()
+    return pilot.peaks is not None or bool(source.abs().mean() ** 2 < _LOCAL * source.square().mean())
+
+
 def assemble(operator: Operator, settings: Settings, pilot: Pilot, network: Network) -> Plan:
     scheme = build_scheme(operator, settings, pilot.scales, None if pilot.peaks is None else pilot.peaks.summits)
     if isinstance(network, Ansatz):
@@ -71,6 +81,8 @@ def assemble(operator: Operator, settings: Settings, pilot: Pilot, network: Netw
             scheme = replace(scheme, indicator=RowSize(operator))
         if network.shape.rare and settings.sampler == "ats":
             scheme = replace(scheme, process=TiltedPaths(operator.stepper, torch.tensor(pilot.scales.spread)))
+        if isinstance(scheme.process, Climb) and operator.layout.axes > _CLIMBED_AXES and not _is_local(operator, pilot):
+            scheme = replace(scheme, process=Reweighted(operator.region.cover))
         if not has_boundary_rows(operator, network):
             scheme = replace(scheme, boundary_points=0)
     return Plan(operator, settings, pilot.scales, network, scheme)

@@ -27,6 +27,7 @@ _PARABOLIC_ONLY = ("fbstd1", "fbstd2", "indf")
 _MOST_EXACT_SOURCES = 4  # past this, an exact trace costs more than its lower noise repays
 _BATCH = 256
 _STEPS, _PATIENCE = 4500, 10  # the budget, and how many times more a run may take to meet a tolerance
+_MANY_ASSETS = 6  # times the budget, at most, for early exercise
 _MOST_EXACT_DIMENSIONS = 256
 _OF_GRADIENT_DESCENT = {"network", "method", "learning_rate", "width", "depth", "batch", "round_steps", "time_step"}
 
@@ -35,7 +36,8 @@ def _default(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[
     """Gauss-Newton, unless an exact trace costs too much or a setting of gradient descent is given."""
     if (operator.dim > _MOST_EXACT_DIMENSIONS and operator.exercise is None) or given.keys() & _OF_GRADIENT_DESCENT:
         return _soap(operator, scales, given)
-    steps = given.get("steps", _STEPS * (_PATIENCE if "tolerance" in given else 1))
+    usual = 1 if operator.exercise is None else min(max(operator.layout.axes / 8, 1), _MANY_ASSETS)
+    steps = given.get("steps", _STEPS * (_PATIENCE if "tolerance" in given else usual))
     if "time_limit" in given and "steps" not in given:
         steps = given["time_limit"] / work.STEP
     points = given.get("points", 2048 * min(max(round(4 * math.sqrt(steps / _STEPS)), 1), 8))

@@ -35,6 +35,16 @@ class Uniform(Process):
         return noise.tensor(self.domain.sample(n, noise.rng)).contiguous()
 
 
+class Reweighted(Uniform):
+    """The same, with loss weights that undo half of the selection, so that tails are learnt too.
+
+    In many dimensions climbers end in far corners, which have no volume and would yet rule the fit.
+    """
+
+    def weigh(self, walkers: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        return chance**-0.5
+
+
 class Climb(Uniform):
     """Even walkers spawn uniform points, and cover the domain. Odd ones take Brownian steps of many lengths.
 
