@@ -7,7 +7,7 @@ summaries of x. Heads are the perceptron's outputs. Only a first part of the wei
 how much, and a later stage starts as the very same function.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from ats_ray._equations.exercise import Dates
 from ats_ray._networks.base import Jet, Network
 from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass
 from ats_ray._networks.elementary import apply, chebyshev, power
+from ats_ray._networks.expansion import Expansion
 from ats_ray._networks.flow import Flow
 from ats_ray._networks.formula import Formula
 from ats_ray._networks.premium import Period, Premium
@@ -154,7 +155,7 @@ class Ansatz(Network):
         shape: Shape,
         terminal: Formula | None,
         inside: Formula | None,
-        features: list[Formula],
+        features: Sequence[Formula | Expansion],
         payoff: Formula | None = None,
         flow: Flow | None = None,
     ) -> None:
@@ -273,6 +274,8 @@ class Ansatz(Network):
         """Without its weights and scales, which the caller loads."""
 
         def formula(layers: Any, prefix: str) -> Any:
+            if layers == "expansion":
+                return Expansion(**under(tensors, prefix))
             return None if layers is None else Formula.restore(layers, under(tensors, prefix))
 
         return cls(

@@ -99,6 +99,22 @@ class Tape:
             self._uses.append(_Use(places, [output.requires_grad_() for output in outputs], rows))
 
 
+def quadratic_forms(forms: Tensor, y: Taylor) -> Taylor:
+    """yᵀQy in the last columns of a point, for fixed symmetric (forms, d, d) matrices."""
+    half_slope, first = (y.value @ forms).permute(1, 2, 0), y.columns - len(y)
+    value = (half_slope * y.value[..., None]).sum(1)
+    if y.rate is None:
+        return Taylor(value)
+    rate = 2 * (half_slope * y.rate[..., None]).sum(1)
+    if y.noise is None:
+        return Taylor(value, rate)
+    if (correlation := _correlation(y, first)).ndim == 2:
+        rate = rate + (y.noise @ (forms * correlation) * y.noise).sum(-1).T
+    else:
+        rate = rate + (y.noise[..., None] * y.noise[:, None] * correlation).flatten(1) @ forms.flatten(1).T
+    return y.combined(value, rate, torch.nn.functional.pad(2 * half_slope * y.noise[..., None], (0, 0, first, 0)))
+
+
 def _correlation(y: Taylor, first: int) -> Tensor:
     assert y.frame is not None
     if y.frame.rows is None:

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from ats_ray._equations.domains import Box, corners
 from ats_ray._equations.operator import Operator
+from ats_ray._networks.expansion import Expansion
 from ats_ray._networks.formula import KINKS, Affine, Formula, Layer
 from ats_ray._networks.taylor import Taylor
 from ats_ray._planning import geometry
 from ats_ray._planning.pilot import Pilot
 from ats_ray._planning.ridges import ridge_directions
+from ats_ray._planning.second_order import second_order
 from ats_ray._planning.tracing import trace
 
 _MOST_UNITS, _MOST_FROM_EACH = 4, 8
@@ -28,7 +30,7 @@ _MOST_COUPLED = 3000  # units in a source's layers; past this its derivatives co
 
 
 class Features(NamedTuple):
-    formulas: list[Formula]
+    formulas: list[Formula | Expansion]
     carriers: list[int]
     telling: int  # the first so many come from the data; the rest only describe the region
 
@@ -52,11 +54,12 @@ def find_features(operator: Operator, pilot: Pilot, points: Tensor, with_termina
     for function, carries in _of_region(operator, pilot, points):
         if (formula := trace(lambda rows, f=function: f(operator.space(rows)), points)) is not None:  # type: ignore[misc]
             found.append((formula, carries))
-    carrying = [carries for formula, carries in found for _ in range(len(formula))]
+    expanded = [each for each in [second_order(operator, pilot)] if each is not None]
+    carrying = [True] * len(expanded) + [carries for formula, carries in found for _ in range(len(formula))]
     return Features(
-        [_at_most_one(formula, points) for formula, _ in found],
+        [*expanded, *(_at_most_one(formula, points) for formula, _ in found)],
         [number for number, carries in enumerate(carrying) if carries],
-        telling + (0 if pilot.peaks is None else len(pilot.peaks.centres)),
+        len(expanded) + telling + (0 if pilot.peaks is None else len(pilot.peaks.centres)),
     )
 
 

@@ -11,6 +11,7 @@ from ats_ray._networks.base import Network
 from ats_ray._sampling.parts import Process
 
 _MOST_PULL = 1.2
+_HEAT = 2.0  # the most by which noise is raised
 _HEAD_START = 0.15  # of the horizon
 
 
@@ -23,6 +24,7 @@ class Paths(Process):
 
     def __init__(self, stepper: Stepper, spread: Tensor) -> None:
         self._stepper, self._operator, self.width = stepper, stepper.operator, stepper.operator.width
+        self._explores = stepper.stiff and self._operator.reads_grad
         self._speed_limit = 10 * spread / self._operator.horizon  # an untrained network's gradient can be wild
 
     def start(self, n: int, network: Network, noise: Noise) -> Tensor:
@@ -74,6 +76,8 @@ class Paths(Process):
     def _step(self, walkers: Tensor, dt: Tensor, network: Network, noise: Noise) -> Tensor:
         points, pull = walkers[:, :-1], walkers[:, -1:]
         dw = noise.normal(*dt.shape[:-1], self._operator.sources).mul_(dt.sqrt())
+        if self._explores:  # a cheaper control may lie past a barrier of the drift, which plain paths never cross
+            dw *= 1 + _HEAT * (1 - pull / _MOST_PULL) ** 3
         moved = self._stepper.step_inside(
             points, self._drift(points, pull, network), self._operator.diffusion(points), dt, dw
         )
