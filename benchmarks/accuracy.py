@@ -2,10 +2,12 @@
 
 import argparse
 import dataclasses
+import statistics
 import time
 import warnings
 
 import manufactured
+import more_families
 import suite
 import torch
 import unseen
@@ -32,6 +34,7 @@ def built_in(name, reference=None, **parameters):
 GROUPS = {
     "suite": suite.CASES,
     "unseen": unseen.CASES,
+    "more": more_families.CASES,
     "rare": suite.RARE,
     "built-in": {
         **{name: built_in(name) for name in ("black-scholes", "hjb", "quadratic-growth", "sector", "poisson", "peak")},
@@ -51,13 +54,25 @@ def measure(name, keep, **settings):
     with scratch_folder() as scratch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.monotonic()
-        summary = ats.solve(equation, out=RESULTS / "runs" / keep if keep else scratch, **settings).summary
+        solution = ats.solve(equation, out=RESULTS / "runs" / keep if keep else scratch, **settings)
+        summary, training = solution.summary, solution.history["seconds"][-1].as_py()
     error = summary.get("value_error" if name in suite.RARE else "relative_error")
     return summary | {
         "error": error if reference is None else abs(summary["value"] / reference - 1),
         "wall_seconds": time.monotonic() - began,
+        "check_share": summary["seconds"] / training - 1,
         "warned": any(issubclass(each.category, ats.AccuracyWarning) for each in caught),
     }
+
+
+def print_estimates(rows):
+    """The estimate is made from an operator, which holds no exact solution. Below 1e-12, both are rounding."""
+    pairs = [(max(row.get("estimated_error") or 0, 1e-12) / max(row["relative_error"], 1e-12), row) for row in rows]
+    close = sum(1 / 3 <= ratio <= 3 for ratio, _ in pairs)
+    silent = sum(ratio < 0.2 and not row["warned"] for ratio, row in pairs)
+    print(f"Estimates within 3 times the true error: {close} of {len(rows)}. Under a fifth, with no warning: {silent}.")
+    if rows:
+        print(f"The check's time over that of the rest: median {median(rows, 'check_share'):.0%}.")
 
 
 def main():
@@ -89,6 +104,10 @@ def main():
             if (rows := results.where(case=name, settings=label))
         ),
     )
+    rows = [row for name in names for row in results.where(case=name, settings=label)]
+    medians = [median(results.where(case=name, settings=label), "error") for name in names]
+    print(f"\nOver the equations: median {statistics.median(medians):.1e}, worst {max(medians):.1e}.")
+    print_estimates([row for row in rows if row.get("relative_error") and row["case"] not in suite.RARE])
 
 
 if __name__ == "__main__":

@@ -59,6 +59,7 @@ class Misses:
 
     def _residual(self, points: Tensor, probes: Noise | None) -> Tensor:
         operator, network = self.operator, self.network
+        points = network.admitted(points) if isinstance(network, Ansatz) else points
         if not isinstance(network, Ansatz) or operator.reads_grad or operator.drift_reads_u:
             return residual(Batch(operator, network, points), probes).estimates
         # With no need of ∇u, one pass forwards is enough.

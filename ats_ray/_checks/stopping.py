@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ats_ray._checks.misses import Misses
 from ats_ray._checks.walks import REFINEMENT, Part, Samples, Walk, Walks
+from ats_ray._losses.least_squares import PROMPT
 
 _TIMES = 256  # on which paths may stop, where the right can be used at any time
 _PAUSE = 1 / 200  # of the horizon: the wait with which the rule then compares the payoff
@@ -107,11 +108,22 @@ class _StoppedWalk(Walk):
         self._end(torch.ones_like(self.alive, dtype=torch.bool), self.at_horizon)
         for each in (self.inside, self.on_walls, self.at_horizon):
             each.flush()
-        held = self.total.mean(0)
-        lower, (fine, coarse) = torch.where(self._ruled.isnan(), held, self._ruled), self._best.maximum(held)
+        held = self.total[0]
+        lower, (fine, coarse) = torch.where(self._ruled.isnan(), held, self._ruled), self._best.maximum(self.total[1])
         slack, nothing = (fine + _GRID_GAP * (fine - coarse) - lower) * walks.dual, torch.zeros_like(held)
         figures = lower, nothing, self.weight, nothing, self.steps, self.duration, slack
         return Samples(*(each.numpy() for each in figures))
+
+    def _residuals(self, points: Tensor) -> Tensor:
+        """For the lower bound, and for the upper, which holds with any larger one.
+
+        Raising it where one should stop leaves next to nothing to change between the times of the grid.
+        """
+        residual, right = self.misses.inside(points)[0], self.operator.exercise
+        if right is None or right.dates is not None or not self.walks.dual:
+            return residual.expand(2, -1)
+        gain = (right.payoff(points) - self.misses.network(points)) / (PROMPT * self.operator.horizon)
+        return torch.stack([residual, residual.maximum(gain.clamp(max=0))])
 
     def _advance(self, number: int, begun: Tensor) -> None:
         """To the next time. Steps crowd towards a kink there, whose residual grows as it sharpens."""
@@ -149,11 +161,11 @@ class _StoppedWalk(Walk):
         waiting = network(points) if waiting is None else waiting[pays]
         self.inside.flush()
         self.on_walls.flush()
-        worth = self.total[:, paths].mean(0) + self.weight[paths] * (payoff - waiting)
-        self._best[: 1 + on_coarse_grid, paths] = self._best[: 1 + on_coarse_grid, paths].maximum(worth)
+        worth = self.total[:, paths] + self.weight[paths] * (payoff - waiting)
+        self._best[: 1 + on_coarse_grid, paths] = self._best[: 1 + on_coarse_grid, paths].maximum(worth[1])
         stops = self._ruled[paths].isnan()
         stops[stops.clone()] = _beats_waiting(self.misses, points[stops], payoff[stops], waiting[stops])
-        self._ruled[paths[stops]] = worth[stops]
+        self._ruled[paths[stops]] = worth[0, stops]
         if not self.walks.dual:
             going = torch.ones_like(self.alive, dtype=torch.bool).index_fill_(0, rows[stops], False)
             self.points, self.alive = self.points[going], self.alive[going]

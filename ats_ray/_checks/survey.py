@@ -12,6 +12,7 @@ from ats_ray._base.noise import Noise, Stream
 from ats_ray._checks.creases import hidden_error
 from ats_ray._checks.misses import Misses
 from ats_ray._equations.operator import Operator
+from ats_ray._networks.ansatz import Ansatz
 from ats_ray._planning.pilot import Scales
 
 _POINTS, _TRACE_POINTS = 512, 32
@@ -54,7 +55,8 @@ def survey(misses: Misses, scales: Scales, points: Tensor) -> Survey:
         min(len(points), max(round(4 * _POINTS / cost), _TRACE_POINTS)),
         _step(misses, scales, points, linear, noise),
     )
-    hidden = hidden_error(misses, points[: max(count // 8, 8)], scales.duration, noise)
+    smooth = isinstance(misses.network, Ansatz)
+    hidden = 0.0 if smooth else hidden_error(misses, points[: max(count // 8, 8)], scales.duration, noise)
     return Survey(count, linear, exact, dear, cost, step, growth, hidden)
 
 

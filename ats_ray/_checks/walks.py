@@ -151,15 +151,18 @@ class Walk:
     def __init__(self, walks: Walks, misses: Misses, part: Part, joined: int) -> None:
         self.walks, self.misses, self.part, self.joined, self.operator = walks, misses, part, joined, walks.operator
         self.noise, signs = (Noise(walks.seed, Stream.VERIFY, *part.key, part.level, use) for use in range(2))
-        probes = None if walks.survey.exact_trace else signs
+        self._probes = None if walks.survey.exact_trace else signs
         self.points, self.n = torch.tensor(part.starts, dtype=torch.float64), len(part.starts)
         self.alive, self.weight = torch.arange(self.n), self.points.new_ones(self.n)
         self.total = self.points.new_zeros(2, self.n)
         self.steps, self.duration = self.points.new_zeros(2, self.n)
-        self.inside = _Sum(self.total, lambda points: misses.inside(points, probes))
+        self.inside = _Sum(self.total, self._residuals)
         self.on_walls = _Sum(self.total, lambda points: misses.on_boundary(points).miss)
         self.at_horizon = _Sum(self.total, misses.at_horizon)
         self.pushes: Pushes | None = None
+
+    def _residuals(self, points: Tensor) -> Tensor:
+        return self.misses.inside(points, self._probes)
 
     def run(self) -> Samples:
         walks, tilt, left = self.walks, self.part.tilt, self.operator.horizon - self.points[:, 0]

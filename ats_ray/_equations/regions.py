@@ -86,7 +86,9 @@ class AlongPaths(Region):
     def test_points(self, noise: Noise, level: float = 0.0) -> Tensor:
         if self._terms.layout.parameters:  # a few paths would be a few values of them
             return super().test_points(noise, level)
-        return self.stepper.simulate(_TEST_PATHS, _TEST_TIMES, noise, level).flatten(0, 1)
+        points = self.stepper.simulate(_TEST_PATHS, _TEST_TIMES, noise, level).flatten(0, 1)
+        points[:, 1:] = torch.where(self.stepper.rooted, points[:, 1:].clamp(min=0), points[:, 1:])
+        return points
 
 
 def with_walls(walls: Walls, ends: Tensor, points: Tensor, noise: Noise) -> Tensor:

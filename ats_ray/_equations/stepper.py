@@ -27,6 +27,7 @@ class Stepper:
         points = torch.cat([noise.uniform(64, 1) * operator.horizon, x], 1)
         self.proportional = self._find_proportional(points)
         self._any, self._all = bool(self.proportional.any()), bool(self.proportional.all())
+        self.rooted = self._find_rooted(points)
         self.steps = self._find_steps(points, noise)
         self.stiff = self._drift_rates(points, 3.0, noise).max().item() * operator.horizon > _STIFF
         if self.stiff:  # it may be far stiffer where paths settle than where they start
@@ -116,6 +117,14 @@ class Stepper:
         pace = drift.abs() + points[:, 1:] / self.operator.horizon
         vanishes = (small_spread <= 20 * shrink * spread) & (small_drift.abs() <= 20 * shrink * pace)
         return ((points[:, 1:] > 0) & (spread > 0) & vanishes).all(0)
+
+    def _find_rooted(self, points: Tensor) -> Tensor:
+        """The other coordinates that cannot pass zero, as a variance cannot. Euler's steps may yet take them below."""
+        rooted, at_zero = (points[:, 1:] > 0).all(0) & ~self.proportional, points.clone()
+        rooted &= (self._coefficients(points)[1] > 0).all(0)
+        at_zero[:, 1:][:, rooted] = 0
+        drift, spread = self._coefficients(at_zero)
+        return rooted & ((spread == 0) & (drift >= 0)).all(0)
 
     def _find_steps(self, points: Tensor, noise: Noise) -> int:
         """How many steps over the horizon keep the scheme stable, from the coefficients' rates of change."""

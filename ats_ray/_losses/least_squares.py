@@ -20,7 +20,7 @@ from ats_ray._networks.taylor import Taylor
 _FLOOR = 1e-3  # of u at x0
 _AT_KINKS, _AT_JUMPS = 0.25, 0.4  # powers of the time left; from ½ on, a leap just after the horizon would be free
 _YOUNG = 0.2  # of the horizon
-_PROMPT = 0.02  # of the horizon: the time over which a gap below the payoff counts as a residual
+PROMPT = 0.02  # of the horizon: the time over which a gap below the payoff counts as a residual
 
 
 class Rows(NamedTuple):
@@ -95,7 +95,7 @@ class Collocation:
         """Zero where neither waiting nor stopping would gain, and one of them loses nothing."""
         if self._obstacle is None:
             return residual
-        return residual.maximum((self._obstacle - u) / (_PROMPT * self._operator.horizon))
+        return residual.maximum((self._obstacle - u) / (PROMPT * self._operator.horizon))
 
     @cached_property
     def _from_noise(self) -> Callable[[Tensor], Tensor] | None:

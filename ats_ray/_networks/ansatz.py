@@ -8,7 +8,7 @@ how much, and a later stage starts as the very same function.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -55,6 +55,8 @@ class Shape:
     basis: int  # functions of each coordinate in a summary
     quadratics: int
     stages: list[Stage]
+    on_walls: float | None = None  # the one value that u has on all of them, if it is built in
+    positive: list[int] = field(default_factory=list)  # columns that are taken as zero where they are below it
     prompt: bool = False  # u may follow its data at once, as it does beside a wall
     dates: list[float] | None = None  # of early exercise
 
@@ -166,7 +168,7 @@ class Ansatz(Network):
         super().__init__()
         self.shape, self.features, timed = shape, nn.ModuleList(features), shape.horizon is not None
         self.deformation = None if terminal is None else Deformation(terminal, shape.columns, "terminal")
-        self.walls = None if inside is None else Deformation(inside, 0, "walls")
+        self.walls = None if inside is None else Deformation(inside, 0, "walls", shape.on_walls is not None)
         self.dates = Dates(shape.dates, shape.horizon) if shape.dates and shape.horizon else None
         self.premium = Premium(payoff, inside) if payoff is not None and shape.dates else None
         self.flow = flow
@@ -206,7 +208,7 @@ class Ansatz(Network):
         return self.shape.stages[int(self.growth[0])]
 
     def forward(self, points: Tensor) -> Tensor:
-        inputs = Inputs(self, Taylor(points.to(self.weights.dtype)))
+        inputs = Inputs(self, Taylor(self.admitted(points.to(self.weights.dtype))))
         u = self.expand(inputs, Tape(self.weights)).value
         return (u if self.floor is None else u.maximum(self.floor(inputs.points).value))[:, 0].to(points.dtype)
 
@@ -243,13 +245,24 @@ class Ansatz(Network):
             layer = inside * -1.0 + 1.0
             gated, bumps = [*gated, layer, layer * own, layer * inputs.clock.root], bumps + more
         u = base + self._total(join([join([*gated, join([own, *carriers]) * left]) * heads, *bumps]))
+        if shape.on_walls is not None:
+            u = (u - shape.on_walls) * inside + shape.on_walls
         if self.premium is None:
             return u
         context = context._replace(clock=inputs.period.clock, degree=0)
         return u + self.premium(u, inputs.points, steering[-self.premium.heads :], context, inputs.has_premium)
 
+    def admitted(self, points: Tensor) -> Tensor:
+        """A path's step may overshoot a variance's floor. Beyond it the equation is another, and harder, one."""
+        if not self.shape.positive:
+            return points
+        below = torch.zeros_like(points)
+        below[:, self.shape.positive] = points.detach()[:, self.shape.positive].clamp(max=0)
+        return points - below
+
     def in_reach(self, points: Tensor) -> Tensor:
         """The points, with their times pressed into the part of the horizon that is being trained."""
+        points = self.admitted(points)
         if self.shape.horizon is None or self.reach == 1:
             return points
         return torch.cat(
@@ -346,7 +359,7 @@ class _AnsatzJet(Jet):
             return torch.autograd.grad(self._value.sum(), self._points, materialize_grads=True)[0].to(self._dtype)
 
     def curvature(self, sigma: Sigma, directions: Tensor, combine: Tensor) -> Tensor:
-        points = self._points.detach()
+        points = self._network.admitted(self._points.detach())
         inputs = Inputs(self._network, Taylor.of_points(points, torch.zeros_like(points), sigma))
         rate = self._network.expand(inputs, Tape(self._network.weights)).rate
         assert rate is not None

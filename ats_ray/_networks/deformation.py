@@ -60,11 +60,12 @@ class Units(nn.Module):
     width: Tensor  # of a kink at τ = 1
     exponent: Tensor  # of τ in that width
 
-    def __init__(self, name: str, count: int, layer: Layer | None) -> None:
+    def __init__(self, name: str, count: int, layer: Layer | None, pinned: bool = False) -> None:
         super().__init__()
         self.name, self.count, self.operation = name, count, "point" if layer is None else layer.operation
         self.positive = self.operation == "log" or (self.operation == "power" and not _is_natural(layer))
         self.outputs, self.steered = count if layer is None else layer.units, False
+        self.pinned = pinned  # it may only widen
         self.turning = 0  # the coordinates, if the layer may change how it combines them
         for buffer in ("centre", "scale", "drift"):
             self.register_buffer(buffer, torch.zeros(count, dtype=torch.float64))
@@ -74,7 +75,8 @@ class Units(nn.Module):
     @property
     def heads(self) -> int:
         """Outputs of the perceptron that it takes."""
-        return self.steered * self.outputs * {"maximum": 1, "ramp": 5, "step": 6}.get(self.operation, 0)
+        each = {"maximum": 1, "ramp": 5, "step": 6}.get(self.operation, 0)
+        return self.steered * self.outputs * (1 if self.pinned else each)
 
     def shapes(self) -> Iterator[tuple[str, tuple[int, ...]]]:
         counts = {} if self.operation in ("product", "maximum") else {"stretch": self.count, "shift": self.count}
@@ -93,7 +95,7 @@ class Units(nn.Module):
 
     def moved(self, z: Taylor, context: Context) -> Taylor:
         """The argument, stretched and shifted."""
-        if self.operation in ("product", "maximum"):
+        if self.pinned or self.operation in ("product", "maximum"):
             return z
         clock = context.clock
         stretched = (z - self.centre) * apply("exp", self._polynomial("stretch", clock.vanishing, context))
@@ -109,6 +111,8 @@ class Units(nn.Module):
         return stretched + shift + self.centre
 
     def gained(self, output: Taylor, context: Context) -> Taylor:
+        if self.pinned:
+            return output
         return output * apply("exp", self._polynomial("gain", context.clock.vanishing, context))
 
     def soft_maxima(self, z: Taylor, context: Context) -> tuple[Taylor, Taylor, Taylor]:
@@ -138,6 +142,7 @@ class Units(nn.Module):
         """A ramp or a step. A step also gives a bump, which a product with it needs and u may take."""
         k = self.outputs
         log_width = self._log_width(z, None if heads is None else heads[:k], context)
+        heads = None if self.pinned else heads
         if heads is not None:
             z = z + heads[k : 2 * k] * context.clock.left * self.scale
         distance = z * apply("exp", log_width * -1.0)
@@ -175,13 +180,15 @@ class Units(nn.Module):
 class Deformation(nn.Module):
     """It runs in two parts. The first gives inputs for the perceptron, whose outputs then steer the kinks."""
 
-    def __init__(self, formula: Formula, columns: int, name: str) -> None:
-        """With no `columns`, the point itself is left as it is."""
+    def __init__(self, formula: Formula, columns: int, name: str, pinned: bool = False) -> None:
+        """With no `columns`, the point itself is left as it is. If `pinned`, so are the places of the kinks."""
         super().__init__()
         readers = [layer for layer in formula.layers if 0 in layer.sources]
         needless = 0 not in formula.result.sources and all(map(_moves_single_columns, readers))
         self.formula, self.point = formula, Units(f"{name}.point", 0 if needless else columns, None)
-        self.layers = [Units(f"{name}.{number}", layer.inputs, layer) for number, layer in enumerate(formula.layers, 1)]
+        self.layers = [
+            Units(f"{name}.{number}", layer.inputs, layer, pinned) for number, layer in enumerate(formula.layers, 1)
+        ]
         self.units = nn.ModuleList(self.layers)
         self._waiting: set[int] = set()  # kinks, and what follows from them
         steered = 0

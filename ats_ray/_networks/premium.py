@@ -40,7 +40,7 @@ class Premium(nn.Module):
     def __init__(self, payoff: Formula, inside: Formula | None) -> None:
         super().__init__()
         self.payoff = Deformation(payoff, 0, "payoff")
-        self.walls = None if inside is None else Deformation(inside, 0, "payoff.walls")
+        self.walls = None if inside is None else Deformation(inside, 0, "payoff.walls", pinned=True)
         self.edge = Units("edge", 1, Layer("ramp", 0, [Affine({}, torch.zeros(1))]))
         self.edge.steered = True
         self.deformations = [each for each in (self.payoff, self.walls) if each is not None]

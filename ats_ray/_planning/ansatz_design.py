@@ -76,10 +76,12 @@ def _build(
         basis=min(max(300 // dim, 2), 10),
         quadratics=forms * (dim > _FEW),
         stages=_LOW if dim <= _FEW else _HIGH,
+        positive=(1 + operator.stepper.rooted.nonzero()[:, 0]).tolist() if operator.region.follows_paths else [],
         prompt=terminal is not None and operator.walls is not None and bool(features.carriers),
         dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
     )
     inside, payoff = (None, None) if terminal is None else (_inside(operator, pilot), _payoff(operator, pilot))
+    shape = shape if inside is None else replace(shape, on_walls=_on_walls(operator, pilot))
     draft = Ansatz(shape, terminal, inside, features.formulas, payoff, flow)
     inputs = _scale_inputs(draft, operator, pilot)
     exposed = _scale_deformation(draft, operator, inputs)
@@ -121,6 +123,14 @@ def _inside(operator: Operator, pilot: Pilot) -> Formula | None:
     if not operator.region.follows_paths and not _disagree(operator, pilot):
         return None
     return trace(lambda rows: distances(operator.space(rows)).sign().prod(1), pilot.points)
+
+
+def _on_walls(operator: Operator, pilot: Pilot) -> float | None:
+    """The value that u has on every wall, if there is one."""
+    data = operator.boundary(pilot.boundary.double())
+    values = data.target[~data.at_horizon]
+    constant = operator.walls is not None and not operator.walls.values and len(values.unique()) == 1
+    return float(values[0]) if constant and data.fixed.all() else None
 
 
 def _disagree(operator: Operator, pilot: Pilot) -> bool:
@@ -196,9 +206,24 @@ def _response(operator: Operator, pilot: Pilot) -> tuple[float, float]:
     pace = 0.0 if terms.rate is None else float(terms.rate.abs().median())
     if terms.drift is not None:
         pace += float((terms.drift / torch.tensor(scales.spread)).square().mean(1).sqrt().median()) / 2
-    share, data = 1 / (1 + pace * scales.duration), operator.boundary(pilot.boundary)
+    data, duration, length = (
+        operator.boundary(pilot.boundary),
+        scales.duration,
+        max(scales.spread[: operator.layout.axes]),
+    )
     given = float(data.target[data.fixed].std()) if data.fixed.sum() > 1 else 0.0
-    return max(given, scales.size * share), scales.duration * share
+    if data.neumann is not None and data.neumann.any() and not operator.region.follows_paths:
+        flux, coefficient = (
+            (data.target - data.coefficient * scales.level)[data.neumann],
+            data.coefficient[data.neumann],
+        )
+        given = max(given, float((flux.abs() / (coefficient.abs() + 0.3 / length)).mean()))
+        diffusivity = float(operator.diffusion(pilot.points).variance()[..., : operator.layout.axes].mean()) / 2
+        duration = min(
+            max(duration, length**2 / (diffusivity or math.inf)), operator.horizon
+        )  # thin sides hold nothing
+    share = 1 / (1 + pace * duration)
+    return max(given, scales.size * share), duration * share
 
 
 def _scale_inputs(network: Ansatz, operator: Operator, pilot: Pilot) -> Inputs:

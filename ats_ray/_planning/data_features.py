@@ -26,6 +26,7 @@ from ats_ray._planning.tracing import trace
 _MOST_UNITS, _MOST_FROM_EACH = 4, 8
 _INDEPENDENT = 1e-4  # of a quantity's spread, which the others must leave unexplained
 _FEW_AXES, _SEVERAL_AXES, _THIN, _CORNER = 3, 12, 0.05, 1e-4
+_FAINT, _RISE = 3e-3, 0.7  # of a variance's mean
 _MOST_COUPLED = 3000  # units in a source's layers; past this its derivatives cost more than they are likely to repay
 
 
@@ -54,6 +55,8 @@ def find_features(operator: Operator, pilot: Pilot, points: Tensor, with_termina
     for function, carries in _of_region(operator, pilot, points):
         if (formula := trace(lambda rows, f=function: f(operator.space(rows)), points)) is not None:  # type: ignore[misc]
             found.append((formula, carries))
+    if (variances := _log_variances(operator, pilot, points)) is not None:
+        found.append((variances, False))
     expanded = [each for each in [second_order(operator, pilot)] if each is not None]
     carrying = [True] * len(expanded) + [carries for formula, carries in found for _ in range(len(formula))]
     return Features(
@@ -110,13 +113,31 @@ def _smooth_parts(formula: Formula | None, operator: Operator) -> Formula | None
     return Formula(layers, formula.result).giving(_side_by_side(candidates, units))
 
 
+def _log_variances(operator: Operator, pilot: Pilot, points: Tensor) -> Formula | None:
+    """For coordinates whose noise fades like a root at zero, about the logarithm of their mean from now to the horizon.
+
+    They are variances, as in Heston's model, and a kink's width is their root.
+    """
+    if not operator.region.follows_paths:
+        return None
+    centre, axes = torch.tensor(pilot.scales.centre, dtype=torch.float64), operator.stepper.rooted.nonzero()[:, 0]
+    if not 0 < len(axes) <= _MOST_FROM_EACH:
+        return None
+
+    def logarithms(rows: Tensor) -> Tensor:
+        present = _FAINT * (1 + torch.nn.functional.softplus(rows[:, 1 + axes] / (_FAINT * centre[axes])))
+        return (present + _RISE * (1 - rows[:, :1] / operator.horizon)).log()
+
+    return trace(logarithms, points)
+
+
 def _of_region(operator: Operator, pilot: Pilot, points: Tensor) -> Iterator[tuple[Callable[[Tensor], Tensor], bool]]:
     """Functions of x, and whether each may carry a head."""
     centre, spread = (torch.tensor(each, dtype=torch.float64) for each in (pilot.scales.centre, pilot.scales.spread))
     if pilot.peaks is not None:
         peaks, widths = pilot.peaks.centres.double(), pilot.peaks.widths.double()
         yield (lambda x: ((x[:, None] - peaks) / widths).square().sum(-1).log1p()), False
-    domain = None if operator.walls is None else operator.domain
+    domain = None if operator.walls is None else operator.walls.domain
     lower, upper, axes = centre - spread, centre + spread, operator.layout.axes
     if domain is not None and axes <= _FEW_AXES:
         yield from _of_holes_and_corners(operator, pilot)
@@ -142,14 +163,15 @@ def _of_holes_and_corners(operator: Operator, pilot: Pilot) -> Iterator[tuple[Ca
     if holes := geometry.holes(operator, pilot):
         centres = torch.tensor(np.array([hole.centre for hole in holes]))
         yield (lambda x: (x[:, None, : centres.shape[1]] - centres).square().sum(-1).log()), True
-    if len(places := geometry.sharp_corners(operator, pilot)):
+    places, powers = geometry.sharp_corners(operator, pilot)
+    if len(places):
         blur = _CORNER * max(pilot.scales.spread[:2])
 
         def squares(x: Tensor) -> Tensor:
             return ((x[:, None, :2] - places) / blur).square().sum(-1) + 1
 
         yield (lambda x: ((x[:, None, :2] - places) * squares(x)[..., None].rsqrt()).flatten(1)), False
-        yield (lambda x: squares(x) ** (1 / 3)), True
+        yield (lambda x: squares(x) ** (powers / 2)), True
 
 
 def _layers(operator: Operator, pilot: Pilot, points: Tensor, sides: Tensor) -> Iterator[tuple[int, int, float]]:

@@ -1,7 +1,7 @@
 """The places at which a domain's shape and data make a solution sharp: walls, holes and corners."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -12,12 +12,13 @@ from ats_ray._equations.operator import Operator
 from ats_ray._planning.pilot import Pilot
 
 _MOST_CORNERS, _MOST_ROUND = 4, 6
-_JUMP = 0.2  # of the size of u, between neighbouring points of the boundary
+_JUMP, _CLOSE = 0.2, 0.05  # of the size of u, between points of the boundary that lie within this many spreads
+_AT_CORNERS, _AT_MIXED, _NO_VALUE = 2 / 3, 1 / 2, 1e30
 
 
 def wall_distances(operator: Operator, pilot: Pilot) -> Callable[[Tensor], Tensor] | None:
     """For x, about its distance to each plane or sphere that bounds the domain and that noise can cross."""
-    x, shapes = operator.space(pilot.points).double(), _shapes(operator.domain)
+    x, shapes = operator.space(pilot.points).double(), _shapes(_domain(operator))
     axes = operator.layout.axes
     planes = [plane for shape in shapes for plane in _planes(shape)]
     planes_ = torch.tensor(np.array(planes).reshape(-1, axes + 1))
@@ -42,31 +43,58 @@ def wall_distances(operator: Operator, pilot: Pilot) -> Callable[[Tensor], Tenso
 
 def holes(operator: Operator, pilot: Pilot) -> list[Ball]:
     x = operator.space(pilot.points)[:, : operator.layout.axes]
-    balls = [shape for shape in _shapes(operator.domain) if isinstance(shape, Ball)]
+    balls = [shape for shape in _shapes(_domain(operator)) if isinstance(shape, Ball)]
     return [ball for ball in balls if ball.contains(x).float().mean() < 1e-3][:_MOST_ROUND]
 
 
-def sharp_corners(operator: Operator, pilot: Pilot) -> Tensor:
-    """The (k, 2) points of a plane domain at which it turns inwards, or at which its Dirichlet data jump."""
+def sharp_corners(operator: Operator, pilot: Pilot) -> tuple[Tensor, Tensor]:
+    """The (k, 2) points of a plane domain at which it turns inwards or its conditions break, and u's power of the radius."""
     if operator.layout.axes != 2:
-        return torch.zeros(0, 2, dtype=torch.float64)
-    domain, spread = operator.domain, max(pilot.scales.spread[:2])
+        return torch.zeros(0, 2), torch.zeros(0)
+    domain, spread = _domain(operator), max(pilot.scales.spread[:2])
     vertices = torch.tensor(np.array([v for shape in _shapes(domain) for v in _vertices(shape)]).reshape(-1, 2))
     turn = torch.arange(16, dtype=torch.float64) * (math.pi / 8) + 0.1
-    around = vertices[:, None] + 1e-3 * spread * torch.stack([turn.cos(), turn.sin()], 1)
-    inside = domain.contains(around.flatten(0, 1)).view(-1, 16).sum(1)
-    found = list(vertices[(inside > 9) & (inside < 16)])
-    data = operator.boundary(pilot.boundary)
-    if (on_wall := data.fixed & ~data.at_horizon).sum() > 64 and operator.width == 2:
-        x, values = data.points[on_wall].double(), data.target[on_wall]
-        gaps, nearest = torch.cdist(x, x).topk(12, largest=False)
-        jumps = ((values[nearest] - values[:, None]).abs() > _JUMP * pilot.scales.size) & (gaps < 0.05 * spread)
-        for row, column in jumps.nonzero()[gaps[jumps].argsort()].tolist():
-            place = (x[row] + x[nearest[row, column]]) / 2
-            close = vertices[(vertices - place).norm(dim=1) < 0.05 * spread]
-            if all((place - other).norm() > 0.2 * spread for other in found):
-                found.append(close[0] if len(close) else place)
-    return torch.stack(found[:_MOST_CORNERS]) if found else vertices[:0]
+
+    def eighths_of_pi(places: Tensor) -> Tensor:
+        around = places[:, None] + 1e-3 * spread * torch.stack([turn.cos(), turn.sin()], 1)
+        return domain.contains(around.flatten(0, 1)).view(-1, 16).sum(1)
+
+    inside = eighths_of_pi(vertices)
+    found = [(vertex, _AT_CORNERS) for vertex in vertices[(inside > 9) & (inside < 16)]]
+    for place, mixed in _breaks(operator, pilot) if operator.width == 2 else ():
+        close = vertices[(vertices - place).norm(dim=1) < _CLOSE * spread]
+        place = close[0] if len(close) else place
+        if all((place - other).norm() > 0.2 * spread for other, _ in found):
+            found += [(place, _AT_MIXED if mixed else _AT_CORNERS)] * (not mixed or int(eighths_of_pi(place[None])) > 5)
+    places, powers = zip(*found[:_MOST_CORNERS], strict=True) if found else ((), ())
+    return torch.stack(places) if found else vertices[:0], torch.tensor(powers, dtype=torch.float64)
+
+
+def _breaks(operator: Operator, pilot: Pilot) -> Iterator[tuple[Tensor, bool]]:
+    """Places on the walls at which Dirichlet data jump, or give way to a flux. The flag tells the second."""
+
+    def look(x: Tensor) -> tuple[Tensor, Tensor]:
+        data = operator.boundary(x)
+        return data.points, torch.where(data.fixed, data.target / pilot.scales.size, _NO_VALUE)
+
+    (x, values), spread = look(pilot.boundary.double()), max(pilot.scales.spread)
+    gaps, nearest = torch.cdist(x, x).topk(12, largest=False)
+    jumps = ((values[nearest] - values[:, None]).abs() > _JUMP) & (gaps < _CLOSE * spread)
+    rows, columns = jumps.nonzero()[gaps[jumps].argsort()[:256]].T
+    if not len(rows):
+        return
+    (one, first), (other, second) = ((x[each], values[each]) for each in (rows, nearest[rows, columns]))
+    for _ in range(16):
+        middle, value = look((one + other) / 2)
+        same = ((value - first).abs() < (value - second).abs())[:, None]
+        one, other = torch.where(same, middle, one), torch.where(same, other, middle)
+    yield from zip((one + other) / 2, (first.maximum(second) == _NO_VALUE).tolist(), strict=True)
+
+
+def _domain(operator: Operator) -> Domain:
+    """Without the ranges of any parameters."""
+    assert operator.walls is not None
+    return operator.walls.domain
 
 
 def _shapes(domain: Domain) -> list[Domain]:

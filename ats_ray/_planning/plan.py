@@ -81,7 +81,11 @@ def assemble(operator: Operator, settings: Settings, pilot: Pilot, network: Netw
             scheme = replace(scheme, indicator=RowSize(operator))
         if network.shape.rare and settings.sampler == "ats":
             scheme = replace(scheme, process=TiltedPaths(operator.stepper, torch.tensor(pilot.scales.spread)))
-        if isinstance(scheme.process, Climb) and operator.layout.axes > _CLIMBED_AXES and not _is_local(operator, pilot):
+        if (
+            isinstance(scheme.process, Climb)
+            and operator.layout.axes > _CLIMBED_AXES
+            and not _is_local(operator, pilot)
+        ):
             scheme = replace(scheme, process=Reweighted(operator.region.cover))
         if not has_boundary_rows(operator, network):
             scheme = replace(scheme, boundary_points=0)
