@@ -3,10 +3,10 @@
 Results do not depend on where a round runs, so the move changes only the speed.
 """
 
-import signal
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from typing import Any, TypeVar
 
@@ -18,18 +18,19 @@ from ats_ray._planning.plan import Plan
 from ats_ray._storage.checkpoints import Progress
 from ats_ray._storage.files import Files
 from ats_ray._storage.snapshots import SnapshotJob
-from ats_ray._training.worker_group import Handle, LocalWorkerGroup, Points
+from ats_ray._training.worker_group import Handle, LocalWorkerGroup, Points, WorkerLost
 
 T = TypeVar("T")
 # Seconds: that a run which may end early must have lasted, and that its budget must have left, to repay Ray's start.
-_PROVED, _WORTHWHILE = 10.0, 25.0
+_PROVED, _WORTHWHILE = 6.0, 20.0
 
 
 class LateStart:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._stack = plan, ExitStack()
         self._workers: Any = LocalWorkerGroup(plan)
-        self._starting: Any = None  # the group on Ray, until its actors are up
+        self._starter = ThreadPoolExecutor(1, "ats-ray-start")
+        self._starting: Future[Any] | None = None  # the group on Ray, until its actors are up
         self._seconds: Callable[[], float] = float
         self._first: tuple[float, float] | None = None  # the time and the share spent, after the first round here
         self._decided = False
@@ -45,13 +46,10 @@ class LateStart:
         return self._workers.sample(round_, self._placed(points), weights)
 
     def train(self, round_: int, points: Points) -> tuple[Handle, Handle]:
-        if self._starting is not None and self._starting.is_up():
-            self._starting.take_over(self._workers.learner.state())
-            self._workers, self._starting = self._starting, None
-            self._workers.set_clock(self._seconds)
+        self._move_if_ready()
         weights, report = self._workers.train(round_, self._placed(points))
         if not self._decided and self._is_worthwhile(report.spent):
-            self._start_ray()
+            self._decided, self._starting = True, self._starter.submit(self._start_ray)
         return weights, report
 
     def fetch(self, handle: Handle) -> Any:
@@ -74,14 +72,10 @@ class LateStart:
         return self._workers.spread(task, weights, parts)
 
     def recover(self) -> None:
-        """A group that dies as it starts is given up."""
-        if self._starting is None:
-            self._workers.recover()
-        else:
-            self._workers, self._starting = LocalWorkerGroup(self._plan), None
-            self._stack.close()
+        self._workers.recover()
 
     def close(self) -> None:
+        self._starter.shutdown()
         self._stack.close()
 
     def _placed(self, points: Points) -> Points:
@@ -94,16 +88,23 @@ class LateStart:
         long_enough = lasted > (_PROVED if self._plan.settings.may_end_early else 1.0)
         return long_enough and (1 - spent) * lasted > _WORTHWHILE * gained
 
-    def _start_ray(self) -> None:
+    def _start_ray(self) -> Any:
+        """On a thread of its own, so that training goes on and Ray leaves our signal handlers alone."""
         from ats_ray.actors.cluster import connected
         from ats_ray.actors.ray_workers import RayWorkerGroup
 
-        self._decided, ours = True, signal.getsignal(signal.SIGTERM)
+        self._stack.enter_context(connected(None, 0))
+        return self._stack.enter_context(closing(RayWorkerGroup(self._plan)))
+
+    def _move_if_ready(self) -> None:
+        if self._starting is None or not self._starting.done():
+            return
         try:
-            self._stack.enter_context(connected(None, 0))
-            self._starting = self._stack.enter_context(closing(RayWorkerGroup(self._plan)))
-        except RunError as error:
+            if not (group := self._starting.result()).is_up():
+                return
+            group.take_over(self._workers.learner.state())
+            group.set_clock(self._seconds)
+            self._workers = group
+        except (RunError, WorkerLost) as error:
             warnings.warn(f"The run goes on in one process. {error}", RuntimeWarning, stacklevel=2)
-        finally:
-            if signal.getsignal(signal.SIGTERM) is not ours:  # Ray's handler would end the run without saving it
-                signal.signal(signal.SIGTERM, ours)
+        self._starting = None

@@ -97,7 +97,7 @@ def longstaff_schwartz(equation, seconds, times=100, fitted=40_000):
 
 
 def measure(name, **settings):
-    """The bounds are those of the closing check."""
+    """The bounds are those of the closing check. The regression's bias outlasts its noise, so it gets 45 s."""
     equation, (low, high) = CASES[name]()
     with scratch_folder() as folder:
         summary = ats.solve(equation, out=folder, **settings).summary
@@ -106,7 +106,7 @@ def measure(name, **settings):
     summary |= {"holds": summary["lower"] <= high and low <= summary["upper"]}
     if settings.get("seed"):
         return summary
-    regressed, noise = longstaff_schwartz(equation, summary["seconds"])
+    regressed, noise = longstaff_schwartz(equation, min(summary["seconds"], 45))
     return summary | {"regressed": regressed, "regressed_noise": noise}
 
 

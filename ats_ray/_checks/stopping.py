@@ -30,7 +30,7 @@ def should_stop(misses: Misses, points: Tensor) -> Tensor:
     """A mask of the rows at which the holder may exercise, and the network says to."""
     operator, right = misses.operator, misses.operator.exercise
     assert right is not None
-    last, payoff = operator.at_horizon(points), right.payoff(points)
+    last, payoff = points[:, 0] >= operator.horizon * (1 - 2e-7), right.payoff(points)
     stops = right.may_pay(payoff) & (True if right.dates is None else right.dates.include(points[:, 0]))
     ends = payoff >= operator.terminal(x=operator.space(points)) - 1e-6 * payoff.abs()
     rows = (stops & ~last).nonzero()[:, 0]

@@ -56,7 +56,10 @@ def on_boundary(operator: Operator, network: Ansatz, points: Tensor, weight: flo
     # A wrong flux is felt as far in as diffusion reaches.
     reach = operator.diffusion(data.points).transpose(operator.space(direction)).norm(dim=1) * shape.duration**0.5
     extent = network.spread[: operator.layout.axes].square().mean().sqrt()
-    strength = torch.hypot(coefficient, direction.norm(dim=1) / reach.clamp(1e-4 * extent, 2 * extent))
+    reach = reach.clamp(1e-4 * extent, 2 * extent)
+    if data.normal is not None and not operator.region.follows_paths:  # and through a thin side, all along it
+        reach = reach * (extent / (data.normal * network.spread).norm(dim=1)).nan_to_num(posinf=1.0).clamp(min=1)
+    strength = torch.hypot(coefficient, direction.norm(dim=1) / reach)
     factor = torch.where(strength > 0, weight**0.5 / (shape.size * strength), 0.0)
     direction, coefficient = direction * factor[:, None], coefficient * factor
     return Conditions(

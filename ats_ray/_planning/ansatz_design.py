@@ -163,7 +163,7 @@ def _is_rare(operator: Operator, pilot: Pilot, terminal: Formula) -> bool:
 
 
 def _first_reach(operator: Operator, pilot: Pilot, carried: bool) -> float:
-    """Where errors grow or travel, a fit to all times at once can settle on a trivial solution. So it starts with few."""
+    """Where errors grow or travel, a fit to all times can settle on a trivial solution. So it starts with a few."""
     if not operator.timed or not (operator.source_reads_u or operator.first_order):
         return 1.0
     x = operator.space(pilot.points)
@@ -217,7 +217,8 @@ def _response(operator: Operator, pilot: Pilot) -> tuple[float, float]:
             (data.target - data.coefficient * scales.level)[data.neumann],
             data.coefficient[data.neumann],
         )
-        given = max(given, float((flux.abs() / (coefficient.abs() + 0.3 / length)).mean()))
+        thinness = length / min(scales.spread[: operator.layout.axes])
+        given = max(given, float((flux.abs() / (coefficient.abs() + 1 / (length * (3 + thinness / 2)))).mean()))
         diffusivity = float(operator.diffusion(pilot.points).variance()[..., : operator.layout.axes].mean()) / 2
         duration = min(
             max(duration, length**2 / (diffusivity or math.inf)), operator.horizon
@@ -234,6 +235,10 @@ def _scale_inputs(network: Ansatz, operator: Operator, pilot: Pilot) -> Inputs:
     prices, reach = _prices(operator), network.spread * (3 if operator.walls is None else 30)
     centre, reach = torch.where(prices, 0.0, network.centre), torch.where(prices, 1e-3 * x.median(0).values, reach)
     _fit(network.squash_coordinates, x, centre, reach)
+    if operator.has_neumann and not operator.region.follows_paths:  # across a thin side that holds nothing, u is flat
+        crossing = network.spread / operator.diffusion(points).variance().expand_as(x).mean(0).sqrt()
+        longest = crossing.nan_to_num(posinf=0.0).max()
+        network.squash_coordinates.spread /= (3 * crossing / longest).nan_to_num(1.0).clamp(max=1)
     velocity, sigma = torch.ones_like(points), operator.diffusion(points)
     drift = operator.drift(points, torch.full_like(x[:, 0], pilot.scales.level))
     operator.space(velocity)[:] = 0 if drift is None else drift

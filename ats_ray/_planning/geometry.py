@@ -48,7 +48,7 @@ def holes(operator: Operator, pilot: Pilot) -> list[Ball]:
 
 
 def sharp_corners(operator: Operator, pilot: Pilot) -> tuple[Tensor, Tensor]:
-    """The (k, 2) points of a plane domain at which it turns inwards or its conditions break, and u's power of the radius."""
+    """The (k, 2) points at which a plane domain turns inwards or its conditions break, and u's power of r there."""
     if operator.layout.axes != 2:
         return torch.zeros(0, 2), torch.zeros(0)
     domain, spread = _domain(operator), max(pilot.scales.spread[:2])

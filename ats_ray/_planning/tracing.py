@@ -7,6 +7,7 @@ then compared with the function on many points, so whatever was misread gives no
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from ats_ray._base.work import PlainDispatchMode
 from ats_ray._networks.formula import Formula
 from ats_ray._networks.taylor import Taylor
-from ats_ray._planning.symbols import Symbol, Untraceable, Workings
+from ats_ray._planning.symbols import Symbol, Workings
 
 _MOST_OPERATIONS, _MOST_SUBSETS = 600, 500
 _TOLERANCE = 2e-5  # the function may work in float32
@@ -43,19 +44,18 @@ def trace(function: Callable[[Tensor], Tensor], points: Tensor, prices: Tensor |
     given = points[:1].repeat(2, 1)
     with _Recording() as recording:
         result = function(given)
-    try:
-        if len(recording.calls) > _MOST_OPERATIONS:
-            return None
-        workings = Workings(points, prices)
-        symbols = {id(given): workings.point.linear(lambda point: point.repeat(2, 1))}
-        for operation, args, kwargs, output in recording.calls:
-            if any(id(leaf) in symbols for leaf in tree_leaves((args, kwargs))):
+    if len(recording.calls) > _MOST_OPERATIONS:
+        return None
+    workings = Workings(points, prices)
+    symbols = {id(given): workings.point.linear(lambda point: point.repeat(2, 1))}
+    for operation, args, kwargs, output in recording.calls:
+        if any(id(leaf) in symbols for leaf in tree_leaves((args, kwargs))):
+            # What has no rule counts as a constant. It may only have served an assertion.
+            with suppress(Exception):
                 found = _replay(operation, *tree_map(partial(_stand_in, symbols), (args, kwargs)))
                 pairs = zip(tree_leaves(output), tree_leaves(found), strict=True)
                 symbols |= {id(tensor): symbol for tensor, symbol in pairs if symbol is not None}
-        formula = workings.formula(workings.lift(symbols.get(id(result), result)).linear(lambda u: u[0].reshape(-1)))
-    except (Untraceable, RuntimeError, TypeError, ValueError, IndexError):
-        return None
+    formula = workings.formula(workings.lift(symbols.get(id(result), result)).linear(lambda u: u[0].reshape(-1)))
     expected, found = function(points).reshape(len(points), -1), formula(Taylor(points)).value
     agree = (found - expected).abs() <= _TOLERANCE * (expected.abs() + expected.abs().mean())
     return formula if agree.all() else None

@@ -33,6 +33,7 @@ _CHEAP_FORMS, _USEFUL_FORMS = 400, 0.8  # weights; the loss that they leave, ove
 _TRIAL_POINTS, _TRIAL_STEPS = 1024, 20  # of the fit that tells, and what its algebra costs
 _SOLVED, _MARCH_SHARE = 1e-4, 0.6  # a loss; the share of the budget by which the whole horizon is trained
 _FIRST_SHARE, _BRISK = 0.25, 0.5  # few points serve while two updates leave at most this of the loss
+_SETBACK = 100  # times the recent loss
 _LAST_SHARE, _LAST_MULTIPLE, _LAST_UPDATES = 0.15, 3, 8  # the end of a run, when updates take more points
 
 
@@ -55,15 +56,18 @@ class GaussNewtonLearner(Learner):
         self._assembler, self._state = Assembler(plan, self.network, device), _State(share=_FIRST_SHARE)
         self._stride = self.network.reach.item()
         self._losses: list[float] = []  # before each update since the network last grew
+        self._earlier = get_weights(self.network)  # before the last update
         self._prices: dict[tuple[Growth, float], Price] = {}
 
     def state(self) -> dict[str, np.ndarray]:
-        return super().state() | {"gauss_newton": np.array([*astuple(self._state), *self._losses])}
+        own = {"gauss_newton": np.array([*astuple(self._state), *self._losses]), "earlier": self._earlier}
+        return super().state() | own
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         super().restore(arrays)
         stored, count = arrays["gauss_newton"].tolist(), len(astuple(self._state))
         self._state, self._losses = _State(*stored[:count]), stored[count:]
+        self._earlier = arrays["earlier"].copy()
 
     def _spent(self) -> float:
         return max(super()._spent(), self._state.done)
@@ -113,8 +117,18 @@ class GaussNewtonLearner(Learner):
             return float(found.sum()), torch.tensor(pull, device=self.device)
 
         terms, slope, *panels = sums(weights, trial=False)
+        if self._losses and not terms.sum() / count < _SETBACK * max(self._losses[-2:]):
+            own = len(self.network.weights)  # the last update may have fitted its own points at the cost of these
+            earlier = np.concatenate([self._earlier[:own], weights[own:]])
+            state.work += price.assembly
+            if not (found_earlier := sums(earlier, trial=False))[0].sum() * _SETBACK**0.5 >= terms.sum():
+                weights, (terms, slope, *panels), state.damping = earlier, found_earlier, 30 * state.damping
+            else:
+                state.work += price.assembly
+                terms, slope, *panels = sums(weights, trial=False)
         if not self._is_finite(terms.tolist(), self._step + 1):
             return None
+        self._earlier = weights
         gram, loss = lower_triangle(panels).to(self.device), max(float(terms.sum()), 1e-300)
         found = levenberg_marquardt.update(gram, torch.tensor(slope).to(gram), loss, state.damping, trial)
         self._losses.append(loss / count)

@@ -9,7 +9,10 @@ import sys
 from pathlib import Path
 
 import psutil
+import pytest
 from support import cli, each
+
+from ats_ray._base.machine import usable_cores
 
 AWKWARD = """
 import os, threading, ats_ray as ats
@@ -28,6 +31,25 @@ for thread in threads:
 for thread in threads:
     thread.join()
 print(len(values), len(set(values)))
+"""
+
+
+LATE = """
+import sys, ats_ray as ats
+from ats_ray.actors import late_start
+
+settings = {"steps": 30, "points": 512, "verify": False}
+short = ats.solve("sector", **settings)
+assert short.summary["shards"] == 0 and "ray" not in sys.modules
+
+def wait_for_ray(self, move=late_start.LateStart._move_if_ready):
+    if self._starting is not None:
+        self._starting.result().wait_until_up()
+    move(self)
+
+late_start.LateStart._is_worthwhile, late_start.LateStart._move_if_ready = lambda *_: True, wait_for_ray
+moved = ats.solve("sector", **settings)
+print(moved.summary["shards"] > 0, moved.relative_error == short.relative_error, sys.modules["ray"].is_initialized())
 """
 
 
@@ -79,6 +101,13 @@ def test_it_keeps_to_this_machine_and_ctrl_c_saves_and_leaves_nothing(tmp_path):
     undisturbed = json.loads(cli("run", *flags, "--shards", 0).stdout)
     assert resumed["steps"] == 600
     assert resumed["relative_error"] == undisturbed["relative_error"]
+
+
+@pytest.mark.skipif(usable_cores() < 2, reason="one core never moves to Ray")
+def test_a_short_run_starts_no_ray_and_a_long_one_moves_there_with_the_same_result():
+    environment = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
+    done = subprocess.run([sys.executable, "-c", LATE], env=environment, capture_output=True, text=True, timeout=300)
+    assert done.stdout.split()[-3:] == ["True", "True", "False"], done.stderr
 
 
 def test_a_ray_that_cannot_start_is_explained(tmp_path):

@@ -16,6 +16,12 @@ PUT = {"dim": 1, "option": "put", "spot": 36, "strike": 40, "rate": 0.06}
 pytestmark = pytest.mark.filterwarnings("ignore::ats_ray.AccuracyWarning")
 
 
+@pytest.fixture(autouse=True)
+def _few_times(monkeypatch):
+    """Which also makes the gap to exercise at any time far larger than the noise."""
+    monkeypatch.setattr("ats_ray._checks.stopping._TIMES", 32)
+
+
 def tree(dates=None, barrier=0.0, strike=40.0, steps=4000):
     """The put on a trinomial tree, whose nodes lie on the barrier if there is one."""
     gap = 0.2 * math.sqrt(3 / steps)
@@ -61,7 +67,8 @@ def test_a_price_is_close_and_between_its_bounds(name, dates, request):
 
 @pytest.mark.parametrize("dates", [None, [0.25, 0.5, 0.75]])
 def test_the_bounds_hold_with_an_untrained_network(dates):
-    solution = ats.solve(put(ats.Exercise(dates)), steps=1, **QUICK | {"points": 16})
+    solution = ats.solve(put(ats.Exercise(dates)), steps=1, **QUICK)
+    solution._network.weights.zero_()
     check, price = solution.verify(paths=256), tree(dates)
     assert abs(solution.value / price - 1) > 0.01
     assert check.lower < price < check.upper

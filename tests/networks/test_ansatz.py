@@ -35,6 +35,10 @@ EQUATIONS = {
     "cube": lambda: ats.problem("poisson", dim=6),
     "ring": ring,
     "correlated control": lambda: priced(lambda x: x.mean(1).log(), source=lambda t, x, u, grad: grad.square().sum(1)),
+    "regulator": lambda: suite.regulator(6)[0],
+    "transport": lambda: dataclasses.replace(ring(), drift=[9.0, 0.0], initial=lambda x: (2 * math.pi * x[:, 0]).sin()),
+    "barrier": lambda: ats.problem("basket", dim=2, payoff="min", lower_barrier=80, rebate=1),
+    "Bermudan": lambda: ats.problem("basket", dim=3, payoff="max", exercise=4, upper_barrier=160),
     "waves": lambda: suite.helmholtz()[0],
 }
 
@@ -58,7 +62,7 @@ def test_the_residual_is_that_of_autograd(grown):
 
 def test_the_jacobian_is_that_of_differences(grown):
     operator, network, inside, edge = grown
-    batch = Collocation(operator, network, inside, boundary=edge)
+    batch = Collocation(operator, network, inside, boundary=edge, boundary_weight=1.0)
     _, jacobian, places = batch.rows(True)
     step, ends = 1e-6 * Noise(1, Stream.TEST).normal(len(places)).double(), []
     assert len(places.unique()) == len(places)

@@ -11,7 +11,14 @@ from ats_ray._planning.tracing import trace
 POINTS, OTHERS = 1 + torch.rand(2, 200, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 MATRIX = torch.linspace(-1, 1, 16, dtype=torch.float64).view(4, 4)
 
+
+def careful(x):
+    assert torch.isfinite(x).all() and float(x.min()) > 0
+    return x.log().sum(1)
+
+
 TRACEABLE = {
+    "assertions": (careful, ["log"]),
     "basket put": (lambda x: torch.relu(1.5 - x.mean(-1)), ["ramp"]),
     "capped": (lambda x: (x[:, 0] - 1.2).clamp(0, 0.5), ["ramp", "ramp"]),
     "best of": (lambda x: torch.maximum(x.max(1).values - 1.6, torch.tensor(0.0)), ["maximum", "ramp"]),

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from functools import partial
 
+import more_families
 import numpy as np
 import pytest
 import suite
@@ -47,6 +49,83 @@ def error_of(rod):
 )
 def test_a_short_run_is_accurate(equation, bound):
     assert ats.solve(equation, steps=30, **QUICK).relative_error < bound
+
+
+def on_a_ring(**terms):
+    return ats.Parabolic(domain=ats.Box([0], [1]), horizon=2, boundary=ats.Periodic(0), **terms)
+
+
+def pulse():
+    def exact(t, x):
+        variance = 0.003 + 0.002 * t
+        images = x - 0.4 - t[:, None] + torch.arange(-1, 4)
+        return torch.exp(-(images**2) / (2 * variance[:, None])).sum(1) * (0.003 / variance).sqrt()
+
+    initial = lambda x: torch.exp(-((x[:, 0] - 0.4) ** 2) / 0.006)  # noqa: E731
+    return on_a_ring(diffusion=0.002**0.5, drift=[-1.0], initial=initial, exact=exact)
+
+
+def advection():
+    wave = lambda t, x: torch.sin(2 * math.pi * (x[:, 0] - 5 * t))  # noqa: E731
+    return on_a_ring(diffusion=0.0, source=lambda t, x, u, grad: -5 * grad[:, 0], initial=partial(wave, 0), exact=wave)
+
+
+def ridge(d=20):
+    """Its boundary data are written in numpy, and fail off the sphere."""
+    across, along = np.linalg.qr(np.random.default_rng(0).normal(size=(d, 2)))[0].T * 2
+
+    def harmonic(x):
+        return np.exp(x.numpy() @ across) * np.cos(x.numpy() @ along)
+
+    def data(x):
+        assert (x.norm(dim=1) - 1).abs().max() < 1e-4
+        return harmonic(x)
+
+    return ats.Elliptic(domain=ats.Ball([0.0] * d, 1), diffusion=1.0, boundary=ats.Dirichlet(data), exact=harmonic)
+
+
+def layer_over_a_range():
+    return ats.Elliptic(
+        domain=ats.Box([0], [1]),
+        parameters={"speed": (1, 4)},
+        diffusion=math.sqrt(2),
+        drift=lambda x, speed: -speed[:, None],
+        boundary=ats.Dirichlet(lambda x: x[:, 0]),
+        exact=lambda x, speed: torch.expm1(speed * x[:, 0]) / torch.expm1(speed),
+    )
+
+
+def fin():
+    """So thin that the law of a cooling fin holds to 1e-4."""
+    return ats.Elliptic(
+        domain=ats.Box([0, 0], [1, 0.02]),
+        diffusion=1.0,
+        boundary=[ats.Dirichlet(300.0, where=lambda x: x[:, 0] == 0), ats.Robin(0.04, 0.8)],
+        exact=lambda x: 20 + 280 * ((2 - 2 * x[:, 0]).cosh() + 0.02 * (2 - 2 * x[:, 0]).sinh()) / 3.834733,
+    )
+
+
+KINDS = {
+    "a pulse round a ring": (pulse, 40),
+    "fast advection": (advection, 5),
+    "a ridge on a sphere": (ridge, 120),
+    "a range in a domain": (layer_over_a_range, 60),
+    "a thin fin": (fin, 120),
+    "a regulator": (lambda: suite.regulator(20)[0], 30),
+    "a soft minimum": (lambda: more_families.three_targets(20)[0], 60),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_short_run_solves_other_kinds_too(kind):
+    build, steps = KINDS[kind]
+    assert ats.solve(build(), steps=steps, **QUICK).relative_error < 1e-2
+
+
+def test_a_wall_holds_although_the_terminal_function_is_built_in():
+    rebate = ats.Dirichlet(lambda t, x: 2 * torch.exp(-0.05 * (1 - t)))
+    call = dataclasses.replace(ats.problem("basket", dim=1, upper_barrier=130), boundary=rebate)
+    assert ats.solve(call, steps=60, **QUICK)(0.5, [130.0]) == pytest.approx(2 * math.exp(-0.025), abs=0.2)
 
 
 def test_a_rod_between_walls_is_accurate():
