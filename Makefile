@@ -4,7 +4,7 @@ JOBS ?= 2
 BIN := $(VENV)/bin
 QUICK := $(addprefix tests/,tables equations networks sampling actors/test_dealing.py storage/test_pickles.py storage/test_stored_formats.py)
 
-.PHONY: run test quick lint install
+.PHONY: run test quick lint docs install
 
 run: $(VENV)/.run
 	$(BIN)/ats-ray run black-scholes --shards 1 $(ARGS)
@@ -22,6 +22,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	rm -rf build/lint && mkdir -p build/lint && cp -Rp pyproject.toml ats_ray build/lint && cp -Rp actors build/lint/ats_ray
 	PATH="$$(cd $(BIN) && pwd):$$PATH" && cd build/lint && mypy --cache-dir ../mypy --package ats_ray && lint-imports --no-cache
+
+docs: install
+	$(BIN)/mkdocs build --quiet
 
 install: $(VENV)/.dev
 

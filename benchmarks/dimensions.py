@@ -1,4 +1,4 @@
-"""Time and memory of `black-scholes` as the dimension grows, each in a process of its own, without Ray."""
+"""Time and memory of `black-scholes` by gradient descent as the dimension grows, without Ray."""
 
 import argparse
 import resource
@@ -12,7 +12,7 @@ def main() -> None:
     asked, results = parser.parse_args(), Results("dimensions")
     for dim in (100, 300, 1000):  # rising, because the children's peak memory is that of the largest so far
         if not results.where(dim=dim, steps=asked.steps):
-            row = run_command("black-scholes", "--set", f"dim={dim}", "--steps", asked.steps, "--shards", 0)
+            row = run_command("black-scholes", "--set", f"dim={dim}", "--steps", asked.steps, "--shards", 0, "--recipe=soap")
             results.add(dim=dim, megabytes=resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024, **row)
     rows = results.where(steps=asked.steps)
     print_table(

@@ -13,7 +13,7 @@ from ats_ray._equations.operator import Operator
 from ats_ray._equations.stepper import Stepper
 
 CHOI = {"dim": 4, "volatility": 0.4, "correlation": 0.5, "rate": 0, "maturity": 5}
-# name: (problem, parameters, reference value). docs/checking.md gives each reference's source.
+# name: (problem, parameters, reference value).
 CASES = {
     "geometric, d=10": ("basket", {"dim": 10, "payoff": "geometric"}, 6.734333),
     "geometric, d=100": ("basket", {"payoff": "geometric"}, 6.256151),

@@ -1,4 +1,4 @@
-"""Shards and the learner against the machine's limit. Each figure is a ratio of two timings made side by side."""
+"""Gradient descent and its shards against the machine's limit. Each figure is a ratio of two timings made side by side."""
 
 import argparse
 import statistics
@@ -12,6 +12,7 @@ from common import Results, median, print_table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ats_ray as ats
+from ats_ray._api.workers import start_workers
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._base.settings import Options
 from ats_ray._base.torch_state import use_one_thread
@@ -20,7 +21,6 @@ from ats_ray._networks.weights import get_weights
 from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.indicators import ResidualSize
 from ats_ray._training.gradient_descent import GradientLearner
-from ats_ray._training.session import start_workers
 
 _PRODUCTS = ("mm", "addmm", "addmm_", "bmm", "baddbmm_", "addmv", "addmv_", "mv")
 
@@ -43,7 +43,7 @@ class Products(TorchDispatchMode):
 
 
 def plan_for(name: str, dim: int, **options: int) -> Plan:
-    return make_plan(ats.problem(name, dim=dim), Options(**options))
+    return make_plan(ats.problem(name, dim=dim), Options(recipe="soap", **options))
 
 
 def side_by_side(one: Callable[[], Any], other: Callable[[], Any], repeats: int) -> tuple[float, float]:
@@ -100,7 +100,7 @@ def step_on_ray_against_ready_batches() -> tuple[float, float]:
     """Stretches of rounds as the loop queues them, waits included, in turn with stretches in which the shard rests
     and only the learner's own steps are timed. A shared machine's speed drifts too much to compare whole runs."""
     plan, fed, ready, rounds = plan_for("black-scholes", 100, shards=1, steps=10**6), [], [], 6
-    with start_workers(plan) as workers:
+    with start_workers(plan) as (workers, _):
         weights = get_weights(plan.network)
         points = workers.start(weights)
         for stretch in range(20):

@@ -1,17 +1,15 @@
 """With early exercise, a 95% interval from a lower and an upper bound."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.intervals import Interval, interval_of, samples_by_level
-from ats_ray._checks.misses import Misses
 from ats_ray._checks.stopping import StoppedWalks
-from ats_ray._checks.survey import Survey
-from ats_ray._checks.walks import Part, Spread
+from ats_ray._checks.walks import Part
 from ats_ray._equations.operator import Operator
 
 _USUAL_COST, _LEAST_PATHS = 64, 256
@@ -20,15 +18,8 @@ _NONLINEAR = "bounds for early exercise need an equation that is linear in u and
 RARE = "too few paths reach a payoff, and those of an early exercise are not steered to it"
 
 
-class Bounds(NamedTuple):
-    misses: Misses
-    survey: Survey
-    region: Tensor
-    seed: int
-    spread: Spread
-
+class Bounds(Corrections):
     def at(self, rows: Tensor, paths: int, typical: float) -> list[Interval] | str:
-        """As `Corrections.at`."""
         if not self.survey.linear:
             return _NONLINEAR
         if any(pays_rarely(self.misses.operator, row) for row in rows):

@@ -114,6 +114,18 @@ CASES = {
         ),
         {"width": 8},
     ),
+    "exercise and a barrier": (ats.problem("basket", dim=2, exercise=3, upper_barrier=150), {}),
+    "transport": (
+        ats.Parabolic(
+            domain=ats.Box([0], [2 * np.pi]),
+            horizon=1,
+            diffusion=0.1,
+            drift=[9.0],
+            initial=lambda x: x[:, 0].sin().exp(),
+            boundary=ats.Periodic(0),
+        ),
+        {},
+    ),
     "gauss-newton in a box": (ats.problem("poisson", dim=2), {}),
 }
 

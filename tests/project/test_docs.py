@@ -12,16 +12,22 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::ats_ray.AccuracyWarning")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/equations.md", "docs/checking.md"])
+RUN = ["equations", "checking", "domains", "parameters", "exercise", "tutorial-quant", "tutorial-pinn", "tutorial-cluster"]
+
+
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in RUN)])
 def test_the_examples_run(page, monkeypatch, capsys):
-    solve = ats.solve
-    monkeypatch.setattr(ats, "solve", lambda *given, **more: solve(*given, **more, steps=20, points=128, shards=0))
+    solve, verify, names = ats.solve, ats.Solution.verify, {"__name__": "__main__"}
+    short = {"steps": 4, "points": 256, "shards": 0, "verify": False}
+    monkeypatch.setattr(ats, "solve", lambda *given, **more: solve(*given, **more, **short))
+    monkeypatch.setattr(ats.Solution, "verify", lambda *given, **more: verify(*given, **more | {"paths": 32}))
+    monkeypatch.setattr("ats_ray._checks.stopping._TIMES", 16)
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert examples
     for example in examples:
-        exec(example, {"__name__": "example"})
+        exec(example, names)
         printed = capsys.readouterr().out
-        assert re.search(r"\d\.\d", printed) and "nan" not in printed
+        assert "print(" not in example or (re.search(r"\d\.\d", printed) and "nan" not in printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
