@@ -12,7 +12,9 @@ def main() -> None:
     asked, results = parser.parse_args(), Results("dimensions")
     for dim in (100, 300, 1000):  # rising, because the children's peak memory is that of the largest so far
         if not results.where(dim=dim, steps=asked.steps):
-            row = run_command("black-scholes", "--set", f"dim={dim}", "--steps", asked.steps, "--shards", 0, "--recipe=soap")
+            row = run_command(
+                "black-scholes", "--set", f"dim={dim}", "--steps", asked.steps, "--shards", 0, "--recipe=soap"
+            )
             results.add(dim=dim, megabytes=resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024, **row)
     rows = results.where(steps=asked.steps)
     print_table(

@@ -1,4 +1,4 @@
-"""Gradient descent and its shards against the machine's limit. Each figure is a ratio of two timings made side by side."""
+"""Gradient descent and its shards against the machine's limit, as ratios of timings made side by side."""
 
 import argparse
 import statistics

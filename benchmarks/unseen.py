@@ -7,157 +7,149 @@ import math
 
 import numpy as np
 import torch
-from scipy.special import ive, kve
-from suite import LAPLACIAN, at_nearest_face, black, by_name, doubles, market_correlation, option, remaining
-from torch.special import log_ndtr, ndtr
+from scipy import optimize, special
+from suite import LAPLACIAN, black, by_name, doubles, option, remaining
+from torch.special import ndtr
 
 import ats_ray as ats
 
 
-def chooser(strike=95.0, volatility=0.3, rate=0.04):
-    """The right to choose in a year between a call and a put that end a year later. Parity makes it a sum of two."""
+def normal_rule(count):
+    nodes, masses = np.polynomial.hermite_e.hermegauss(count)
+    return doubles(nodes), doubles(masses / masses.sum())
 
-    def terminal(x):
-        call = black(x[:, 0], strike * math.exp(-rate), volatility)
-        return torch.maximum(call, call - x[:, 0] + strike * math.exp(-rate))
+
+def worst_of_put(d=8, rho=0.4):
+    """A put on the worst of unequal assets, by quadrature over their common factor and the level."""
+    volatility, (nodes, masses) = doubles(np.linspace(0.15, 0.4, d)), normal_rule(64)
+    levels = torch.linspace(1e-3, 90, 4001, dtype=torch.float64)
+    above = (100 / levels[:, None, None]).log() + 0.02 - volatility**2 / 2 + volatility * rho**0.5 * nodes[:, None]
+    chances = 1 - ndtr(above / (volatility * (1 - rho) ** 0.5)).prod(-1) @ masses
+    equation = option(volatility, 0.02, lambda x: (90 - x.min(1).values).clamp(min=0), correlation=rho)
+    return equation, math.exp(-0.02) * float(torch.trapezoid(chances, levels))
+
+
+def bond_option(speed=0.2, mean=0.04, volatility=0.015, strike=0.82):
+    """A two-year call on a seven-year bond under Vasicek's model, by Jamshidian's formula."""
+
+    def duration(tau):
+        return -torch.expm1(-speed * tau) / speed
+
+    def bond(tau, rate):
+        b = duration(tau)
+        return (
+            (mean - (volatility / speed) ** 2 / 2) * (b - tau) - (volatility * b) ** 2 / (4 * speed) - b * rate
+        ).exp()
 
     def exact(t, x):
-        tau, spot = remaining(t), x[:, 0]
-        due = strike * torch.exp(-rate * (tau + 1))
-        return black(spot, due, volatility * (tau + 1).sqrt()) + black(due, spot, volatility * tau.sqrt())
-
-    return option([volatility], rate, terminal, exact), None
-
-
-def geometric_asian(d=4):
-    """A call on the geometric mean over time and assets. Its last coordinate sums their logarithms, with no noise."""
-    volatility = doubles(np.linspace(0.2, 0.4, d))
-
-    def exact(t, x):
-        tau = remaining(t)
-        mean = x[:, d] + tau * x[:, :d].log().mean(1) + (0.05 - volatility.square().mean() / 2) * tau**2 / 2
-        variance = volatility.square().sum() / d**2 * tau**3 / 3
-        return torch.exp(-0.05 * tau) * black((mean + variance / 2).exp(), 1.0, variance.sqrt())
+        tau = remaining(t, 2.0)
+        deviation = volatility * duration(doubles(5.0)) * (duration(2 * tau) / 2).sqrt()
+        return black(bond(tau + 5, x[:, 0]), strike * bond(tau, x[:, 0]), deviation)
 
     equation = ats.Parabolic(
-        x0=[1.0] * d + [0.0],
-        horizon=1.0,
-        drift=lambda t, x: torch.cat([0.05 * x[:, :d], x[:, :d].log().mean(1, keepdim=True)], 1),
-        diffusion=lambda t, x: x * torch.cat([volatility, volatility.new_zeros(1)]).to(x),
-        source=lambda t, x, u, grad: -0.05 * u,
-        terminal=lambda x: (x[:, d].exp() - 1).clamp(min=0),
+        x0=[0.03],
+        horizon=2.0,
+        drift=lambda t, x: speed * (mean - x),
+        diffusion=volatility,
+        source=lambda t, x, u, grad: -x[:, 0] * u,
+        terminal=lambda x: torch.relu(bond(x.new_tensor(5.0), x[:, 0]) - strike),
         exact=exact,
     )
     return equation, None
 
 
-def indifference(d=15, aversion=1.5):
-    """The price of a call on an index to a holder with exponential utility, by Cole and Hopf."""
-    shares = doubles(np.random.default_rng(21).uniform(0.1, 0.4, d))
+def fourth_moments(d=80):
+    """Fourth powers of coordinates that revert at unequal speeds."""
+    speeds = doubles(np.random.default_rng(31).uniform(0.2, 3, d))
 
     def exact(t, x):
-        level, deviation = x @ shares, shares.norm() * remaining(t).sqrt()
-        paid = (aversion * deviation) ** 2 / 2 - aversion * level + log_ndtr(level / deviation - aversion * deviation)
-        return -torch.logaddexp(log_ndtr(-level / deviation), paid) / aversion
+        decay = torch.exp(-speeds * (1 - t)[:, None])
+        mean, variance = x * decay, (1 - decay**2) / (2 * speeds)
+        return (mean**4 + 6 * mean**2 * variance + 3 * variance**2).mean(1)
 
     equation = ats.Parabolic(
-        x0=[0.0] * d,
+        x0=[1.0] * d,
         horizon=1.0,
+        drift=lambda t, x: -speeds.to(x) * x,
         diffusion=1.0,
-        source=lambda t, x, u, grad: -aversion / 2 * grad.square().sum(1),
-        terminal=lambda x: (x @ shares.to(x)).clamp(min=0),
+        terminal=lambda x: (x**4).mean(1),
         exact=exact,
     )
     return equation, None
 
 
-def bumps(d=100):
-    """Three Gaussian bumps under correlated noise."""
-    correlation = market_correlation(d, 22)
-    centres, heights = doubles(np.random.default_rng(22).normal(size=(3, d)) * 0.5), doubles([1.0, -0.6, 0.8])
-    strengths, axes = torch.linalg.eigh(doubles(correlation))
-
-    def exact(t, x):
-        variances = (60 + strengths * (1 - t)[:, None])[:, None]
-        squares = (((x[:, None] - centres) @ axes).square() / variances + (variances / 60).log()).sum(-1)
-        return torch.exp(-squares / 2) @ heights
-
-    equation = ats.Parabolic(
-        x0=[0.0] * d,
-        horizon=1.0,
-        diffusion=1.0,
-        correlation=correlation,
-        terminal=lambda x: torch.exp(-(x[:, None] - centres.to(x)).square().sum(-1) / 120) @ heights.to(x),
-        exact=exact,
-    )
-    return equation, None
-
-
-def wright_fisher(d=6):
-    """The chance that two genes differ at each of d loci, under drift and mutation. The noise fades at both ends."""
-    mutation = doubles(np.linspace(0.3, 1.0, d))
-
-    def exact(t, x):
-        settled = 2 * mutation / (1 + 4 * mutation)
-        return (settled + (2 * x * (1 - x) - settled) * torch.exp(-(1 + 4 * mutation) * (1 - t)[:, None])).prod(1)
-
-    equation = ats.Parabolic(
-        x0=[0.4] * d,
-        horizon=1.0,
-        drift=lambda t, x: mutation.to(x) * (1 - 2 * x),
-        diffusion=lambda t, x: (x * (1 - x)).clamp(min=0).sqrt(),
-        terminal=lambda x: (2 * x * (1 - x)).prod(1),
-        exact=exact,
-    )
-    return equation, None
-
-
-def worst_of_digital(d=25):
-    """One unit if the worst of many independent assets ends above a level."""
-    volatility = doubles(np.random.default_rng(23).uniform(0.15, 0.35, d))
+def double_digital(rho=-0.5):
+    """One unit if the first asset ends high and the second low, by Plackett's integral."""
+    nodes, masses = (doubles(each) for each in np.polynomial.legendre.leggauss(32))
+    volatility, links = doubles([0.3, 0.2]), -rho * (nodes + 1) / 2
 
     def exact(t, x):
         tau = remaining(t)[:, None]
-        return ndtr(((x / 60).log() - volatility**2 / 2 * tau) / (volatility * tau.sqrt())).prod(1)
+        z = ((x / doubles([105, 98])).log() - volatility**2 / 2 * tau) / (volatility * tau.sqrt())
+        a, b = z[:, :1], -z[:, 1:]
+        density = torch.exp(-(a**2 - 2 * links * a * b + b**2) / (2 - 2 * links**2)) / (1 - links**2).sqrt()
+        return (ndtr(a) * ndtr(b))[:, 0] - rho / (4 * math.pi) * density @ masses
 
-    return option(volatility, 0.0, lambda x: (x.amin(1) > 60).to(x), exact), None
+    return option(volatility, 0.0, lambda x: ((x[:, 0] > 105) & (x[:, 1] < 98)).to(x), exact, correlation=rho), None
 
 
-def absorbing_shell(d=3, k=3.0):
-    """Δu = k²u between two spheres, with one on the inner and a leak through the outer, by Bessel's functions."""
-    order = d / 2 - 1
+def soft_control(d=64):
+    """Steering against a cost that grows like a distance, by Cole and Hopf along each axis."""
+    costs, (nodes, masses) = doubles(np.random.default_rng(32).uniform(0.5, 1.5, d)), normal_rule(48)
 
-    def modes(r, n=order):
-        return (
-            np.stack([ive(n, k * r) * np.exp(k * r), kve(n, k * r) * np.exp(-k * r)], -1)
-            * np.power(r, -order)[..., None]
-        )
+    def exact(t, x):
+        ends = (x[..., None] + remaining(t).sqrt()[:, None, None] * nodes).cosh()
+        return -(ends ** -costs[:, None] @ masses).log().sum(1)
 
-    inner, outer = np.array(0.25), np.array(1.0)
-    amounts = np.linalg.solve([modes(inner), k * modes(outer, order + 1) * [1, -1] + 2 * modes(outer)], [1, 0])
-    equation = ats.Elliptic(
-        domain=ats.Ball([0.0] * d, 1.0) - ats.Ball([0.0] * d, 0.25),
-        diffusion=LAPLACIAN,
-        source=lambda x, u, grad: -(k**2) * u,
-        boundary=[ats.Dirichlet(1.0, where=lambda x: x.norm(dim=1) < 0.5), ats.Robin(2.0, 0.0)],
-        exact=lambda x: modes(x.norm(dim=1).numpy()) @ amounts,
+    equation = ats.Parabolic(
+        x0=[0.7] * d,
+        horizon=1.0,
+        diffusion=1.0,
+        source=lambda t, x, u, grad: -grad.square().sum(1) / 2,
+        terminal=lambda x: x.cosh().log() @ costs.to(x),
+        exact=exact,
     )
     return equation, None
 
 
-def crosswind(d=40):
-    """Convection and diffusion in a cube, at another speed along each axis."""
-    rng = np.random.default_rng(24)
-    speeds, heights = doubles(rng.uniform(-3, 3, d)), doubles(rng.normal(size=d))
+def two_charges(d=12):
+    """Laplace's equation in the unit ball, beside two charges outside it."""
+    places = 3 * torch.nn.functional.normalize(doubles(np.random.default_rng(33).normal(size=(2, d))), dim=1)
 
     def exact(x):
-        return torch.exp(speeds.to(x) * (x - 0.5)) @ heights.to(x)
+        return (torch.cdist(x, places.to(x)) / 3) ** (2 - d) @ x.new_tensor([1.0, -0.5])
 
-    boundary = at_nearest_face(exact, 0.0, 1.0)
-    box = ats.Box([0] * d, [1] * d)
-    return ats.Elliptic(domain=box, diffusion=LAPLACIAN, drift=-speeds, boundary=boundary, exact=exact), None
+    boundary = ats.Dirichlet(lambda x: exact(x / x.norm(dim=1, keepdim=True)))
+    return ats.Elliptic(domain=ats.Ball([0.0] * d, 1.0), diffusion=LAPLACIAN, boundary=boundary, exact=exact), None
 
 
-CASES = by_name(
-    chooser, geometric_asian, indifference, bumps, wright_fisher, worst_of_digital, absorbing_shell, crosswind
-)
+def cooling_disc(loss=5.0):
+    """A hot disc that loses heat at its rim, by Bessel's series."""
+    ends = zip([0, *special.jn_zeros(1, 299)], special.jn_zeros(0, 300), strict=True)
+    roots = np.array([optimize.brentq(lambda k: k * special.j1(k) - loss * special.j0(k), *each) for each in ends])
+
+    def exact(t, x):
+        modes = special.j0(x.norm(dim=1, keepdim=True).numpy() * roots) * np.exp(-(roots**2) * t[:, None].numpy() / 2)
+        return modes @ (2 * loss / (roots**2 + loss**2) / special.j0(roots))
+
+    disc = ats.Ball([0.0, 0.0], 1.0)
+    return ats.Parabolic(
+        domain=disc, horizon=1, diffusion=1.0, initial=1.0, boundary=ats.Robin(loss, 0.0), exact=exact
+    ), None
+
+
+def turning_point(scale=12.0):
+    """Airy's equation, whose waves on the left turn to decay on the right."""
+    left, right = special.airy([-scale, scale])[0]
+    equation = ats.Elliptic(
+        domain=ats.Box([-1], [1]),
+        diffusion=LAPLACIAN,
+        source=lambda x, u, grad: -(scale**3) * x[:, 0] * u,
+        boundary=[ats.Dirichlet(left, where=lambda x: x[:, 0] < 0), ats.Dirichlet(right)],
+        exact=lambda x: special.airy(scale * x[:, 0].numpy())[0],
+    )
+    return equation, None
+
+
+CASES = by_name(worst_of_put, bond_option, fourth_moments, double_digital)
+CASES |= by_name(soft_control, two_charges, cooling_disc, turning_point)

@@ -57,6 +57,7 @@ class Units(nn.Module):
     centre: Tensor
     scale: Tensor  # of a shift; zero where there must be none
     drift: Tensor  # the shift per unit of τ, before training
+    volatile: Tensor  # in a maximum, the logarithm of each unit's noise over that of its group
     width: Tensor  # of a kink at τ = 1
     exponent: Tensor  # of τ in that width
 
@@ -67,7 +68,7 @@ class Units(nn.Module):
         self.outputs, self.steered = count if layer is None else layer.units, False
         self.pinned = pinned  # it may only widen
         self.turning = 0  # the coordinates, if the layer may change how it combines them
-        for buffer in ("centre", "scale", "drift"):
+        for buffer in ("centre", "scale", "drift", "volatile"):
             self.register_buffer(buffer, torch.zeros(count, dtype=torch.float64))
         for buffer in ("width", "exponent"):
             self.register_buffer(buffer, torch.ones(self.outputs, dtype=torch.float64))
@@ -90,6 +91,8 @@ class Units(nn.Module):
                 yield f"{self.name}.{role}.own", (_WIDE_DEGREE, count)
         if self.turning:
             yield f"{self.name}.turn", (self.turning, _WIDE_DEGREE, self.count)
+        if self.operation == "maximum":
+            yield f"{self.name}.favour", (_DEGREE, 1)
         if self.steered and self.operation == "maximum":
             yield f"{self.name}.handicaps", (1, len(_TEMPERATURES) * self.count)
 
@@ -123,7 +126,9 @@ class Units(nn.Module):
         top = z.value.detach().unflatten(-1, (self.outputs, size)).amax(-1)
         below = z + -(top @ groups.T)
         scaled = below * (power(heat, -1) @ groups.T)
-        main = apply("log", apply("exp", scaled) @ groups)
+        if uneven := bool(self.volatile.any()):  # a volatile unit is the likelier to catch up
+            scaled = scaled + (self._polynomial("favour", context.clock.polynomials, context) + 1.0) * self.volatile
+        main = apply("log", (powers := apply("exp", scaled)) @ groups)
         if not self.steered:
             return main * heat + top, heat, main
         count = len(_TEMPERATURES)
@@ -136,6 +141,8 @@ class Units(nn.Module):
             *[groups] * count
         )
         others = apply("log", sums) * temperatures.repeat_interleave(self.outputs)
+        if uneven:  # the leaders' noise, which sets the width of a later kink
+            others, count = join([apply("log", powers @ (groups * self.volatile.exp()[:, None])), others]), count + 1
         return main * heat + top, heat, others - join([main] * count)
 
     def smoothed(self, z: Taylor, heads: Taylor | None, context: Context) -> tuple[Taylor, Taylor | None]:

@@ -27,6 +27,7 @@ _FEW, _SEVERAL = 4, 12  # dimensions
 _MOST_EXPOSED = 12
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _POINTS = 512
+_UNEVEN = 0.03
 _WAVES = (1, 6, 12)  # for each unit of the perceptron, by dimension
 _RARE = 0.03  # of the paths
 _MILD_GROWTH = 2.0  # the rate times the horizon
@@ -316,7 +317,10 @@ def _scale_units(units: Units, z: Taylor, horizon: float, geometric: bool) -> No
     variance = torch.zeros_like(z.value) if z.noise is None else z.covariance(z)
     drift = (z.rate.median(0).values * horizon).clamp(-5 * spread, 5 * spread)
     if units.operation == "maximum":
-        own = variance.median(0).values.view(units.outputs, -1).mean(1)
+        each = variance.median(0).values.view(units.outputs, -1)
+        own = each.mean(1)
+        volatile = (each / own[:, None]).nan_to_num(1.0).clamp(min=0.01).log().flatten() / 2
+        units.volatile.copy_(volatile * (volatile.std() > _UNEVEN))
         units.width.copy_(0.45 * torch.where(own > 0, (own * horizon).sqrt(), spread.mean()))
     elif units.operation in KINKS:
         near = z.value.abs().argsort(0)[: len(z.value) // 4]

@@ -20,7 +20,7 @@ from ats_ray._planning.network_design import design_network
 from ats_ray._planning.pilot import Pilot, Scales, run_pilot
 from ats_ray._planning.recipes import resolve
 from ats_ray._planning.sampling_design import build_scheme
-from ats_ray._sampling.climb import Climb, Reweighted
+from ats_ray._sampling.climb import Deep
 from ats_ray._sampling.parts import Scheme
 from ats_ray._sampling.shard import Shard
 from ats_ray._sampling.tilted import TiltedPaths
@@ -81,12 +81,9 @@ def assemble(operator: Operator, settings: Settings, pilot: Pilot, network: Netw
             scheme = replace(scheme, indicator=RowSize(operator))
         if network.shape.rare and settings.sampler == "ats":
             scheme = replace(scheme, process=TiltedPaths(operator.stepper, torch.tensor(pilot.scales.spread)))
-        if (
-            isinstance(scheme.process, Climb)
-            and operator.layout.axes > _CLIMBED_AXES
-            and not _is_local(operator, pilot)
-        ):
-            scheme = replace(scheme, process=Reweighted(operator.region.cover))
+        many = not operator.region.follows_paths and operator.layout.axes > _CLIMBED_AXES
+        if many and (settings.sampler == "plain" or (settings.sampler == "ats" and not _is_local(operator, pilot))):
+            scheme = replace(scheme, process=Deep(operator.region.cover, operator.layout.state))
         if not has_boundary_rows(operator, network):
             scheme = replace(scheme, boundary_points=0)
     return Plan(operator, settings, pilot.scales, network, scheme)

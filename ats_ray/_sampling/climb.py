@@ -11,6 +11,7 @@ from ats_ray._equations.domains import Domain, cast_rays, corners
 from ats_ray._networks.base import Network
 from ats_ray._sampling.parts import Process
 
+_DRAWN_IN = 0.25
 _GROUPS = 4
 _LEAST_SPACING = 1e-5  # of the domain's size; float32 cannot resolve much less
 _LONGEST_STEP = 1.2
@@ -35,14 +36,25 @@ class Uniform(Process):
         return noise.tensor(self.domain.sample(n, noise.rng)).contiguous()
 
 
-class Reweighted(Uniform):
-    """The same, with loss weights that undo half of the selection, so that tails are learnt too.
+class Deep(Uniform):
+    """Fresh points for many dimensions, where climbers would end in far corners and yet rule the fit.
 
-    In many dimensions climbers end in far corners, which have no volume and would yet rule the fit.
+    Uniform points all lie near the walls there, so some are drawn towards the middle.
     """
 
+    def __init__(self, domain: Domain, state: slice) -> None:
+        super().__init__(domain)
+        self._state = state
+
     def weigh(self, walkers: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        """They undo half of the selection, so that tails are learnt too."""
         return chance**-0.5
+
+    def _inside(self, n: int, noise: Noise) -> Tensor:
+        x, shares = super()._inside(n, noise), (noise.uniform(n, 1) / _DRAWN_IN).clamp(max=1)
+        drawn, middle = x.clone(), torch.lerp(*corners(self.domain, x), 0.5)[self._state]
+        drawn[:, self._state] = torch.lerp(middle, x[:, self._state], shares)
+        return torch.where(self.domain.contains(drawn)[:, None], drawn, x)
 
 
 class Climb(Uniform):

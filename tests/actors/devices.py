@@ -131,7 +131,8 @@ CASES = {
 
 
 def losses(equation, settings):
-    solution = ats.solve(equation, shards=0, steps=4, round_steps=2, points=64, verify=False, **settings)
+    settings = settings | ({"round_steps": 2} if "width" in settings else {})
+    solution = ats.solve(equation, shards=0, steps=4, points=64, verify=False, **settings)
     return solution.history["interior_loss"].to_pylist()
 
 

@@ -12,7 +12,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::ats_ray.AccuracyWarning")
 
 
-RUN = ["equations", "checking", "domains", "parameters", "exercise", "tutorial-quant", "tutorial-pinn", "tutorial-cluster"]
+RUN = [
+    "equations",
+    "checking",
+    "domains",
+    "parameters",
+    "exercise",
+    "tutorial-quant",
+    "tutorial-pinn",
+    "tutorial-cluster",
+]
 
 
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in RUN)])

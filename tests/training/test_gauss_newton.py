@@ -122,6 +122,10 @@ def test_a_short_run_solves_other_kinds_too(kind):
     assert ats.solve(build(), steps=steps, **QUICK).relative_error < 1e-2
 
 
+def test_the_middle_of_a_ball_is_learnt_although_no_uniform_point_comes_near_it():
+    assert ats.solve(suite.two_body(40)[0], steps=60, **QUICK).relative_error < 1e-4
+
+
 def test_a_wall_holds_although_the_terminal_function_is_built_in():
     rebate = ats.Dirichlet(lambda t, x: 2 * torch.exp(-0.05 * (1 - t)))
     call = dataclasses.replace(ats.problem("basket", dim=1, upper_barrier=130), boundary=rebate)
