@@ -87,6 +87,10 @@ class Uploads(TorchFunctionMode):
         options = options or {}
         if function is torch.Tensor.new_tensor and isinstance(arguments[0], FarTensor):
             return torch.tensor(arguments[1], dtype=options.get("dtype", arguments[0].dtype)).to("far")
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(arguments[0], FarTensor):
+            index = arguments[1] if isinstance(arguments[1], tuple) else (arguments[1],)
+            index = tuple(torch.tensor(each, dtype=torch.long) if isinstance(each, list) else each for each in index)
+            arguments = arguments[0], index, *arguments[2:]
         from_data = function in (torch.tensor, torch.as_tensor) and not isinstance(arguments[0], torch.Tensor)
         if from_data and is_far(options.get("device")):
             return function(*arguments, **options | {"device": "cpu"}).to("far")
@@ -138,12 +142,13 @@ def losses(equation, settings):
 
 def main(device):
     warnings.simplefilter("ignore")
+    if device == "far":  # before autograd counts the devices
+        torch.utils.backend_registration._setup_privateuseone_for_python_backend("far")
     expected = {name: losses(equation, settings | {"device": "cpu"}) for name, (equation, settings) in CASES.items()}
     worker_group.local_device = lambda _: device
     Plan.shard.__defaults__ = (device,)
     with ExitStack() as stack:
         if device == "far":
-            torch.utils.backend_registration._setup_privateuseone_for_python_backend("far")
             torch.autograd.set_multithreading_enabled(False)
             stack.enter_context(Uploads())
             stack.enter_context(Kernels())
