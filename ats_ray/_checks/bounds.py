@@ -12,7 +12,8 @@ from ats_ray._checks.stopping import StoppedWalks
 from ats_ray._checks.walks import Part
 from ats_ray._equations.operator import Operator
 
-_USUAL_COST, _LEAST_PATHS = 64, 256
+_USUAL_COST, _LEAST_PATHS = 128, 256
+_RESIDUALS = 96  # along a path; with fewer, their noise raises the upper bound
 _SCOUTS, _LOOKS, _FEW = 4096, 8, 8
 _NONLINEAR = "bounds for early exercise need an equation that is linear in u and grad"
 RARE = "too few paths reach a payoff, and those of an early exercise are not steered to it"
@@ -40,7 +41,7 @@ class Bounds(Corrections):
 
     @property
     def _walks(self) -> StoppedWalks:
-        return StoppedWalks(self.misses.operator, self.survey, self.seed, dual=True)
+        return StoppedWalks(self.misses.operator, self.survey, self.seed, residuals=_RESIDUALS, dual=True)
 
 
 def pays_rarely(operator: Operator, row: Tensor) -> bool:

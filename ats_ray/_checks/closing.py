@@ -24,7 +24,7 @@ def closing_check(
     if effort is None:
         paths, effort = min(3 * steps, 16_384), min(steps / _FULL_EFFORT_STEPS, 1)
     else:
-        paths = round(3072 * effort)
+        paths = round(3072 * effort * min(max(steps / _FULL_EFFORT_STEPS, 1) ** 0.5, 4))
     paths = max(paths, 512) if operator.region.follows_paths else min(max(paths // 6, 128), 1024)
     start, effort = operator.region.middle()[0], max(effort, _LEAST_EFFORT)
     if not operator.region.follows_paths and (

@@ -52,7 +52,7 @@ def norms_by_paths(
     """`budget` counts residuals. Where paths cannot serve, the answer is the reason."""
     noise, budget = Noise(seed, Stream.VERIFY, 0), budget / survey.cost
     kind = Walks if misses.operator.exercise is None else StoppedWalks
-    walks = kind(misses.operator, survey, seed, _NODES, _RESIDUALS, _FAINT)
+    walks = kind(misses.operator, survey, seed, _NODES, _RESIDUALS * (1 if kind is Walks else 2), _FAINT)
     points = points[: max(int(budget / 12), 256)]
     starts, values = points.numpy(), misses.network(points).numpy()
     residuals = np.nan_to_num(misses.inside(points, None if survey.exact_trace else noise).prod(0).numpy(), posinf=0)

@@ -23,7 +23,7 @@ _TIMES = 256  # on which paths may stop, where the right can be used at any time
 _PAUSE = 1 / 200  # of the horizon: the wait with which the rule then compares the payoff
 _CLOSE = 0.05  # of the payoff; further above it than this, u alone decides
 _GRID_GAP = 1.5  # an error like 1/√n equals its own fall from n/4 times to n
-_RESIDUALS_A_PERIOD, _VALUE_COST = 4, 0.3
+_MOST_STEPS, _VALUE_COST = 2048, 0.3
 
 
 def should_stop(misses: Misses, points: Tensor) -> Tensor:
@@ -67,13 +67,12 @@ class StoppedWalks(Walks):
     @cached_property
     def cells(self) -> int:
         """In each period. A cell is two steps, with a chance of a residual between them."""
-        count = len(self.times)
-        wanted = min(max(self.residuals, _RESIDUALS_A_PERIOD * count * self.dual), 2 * self.residuals)
-        return math.ceil(max(wanted, min(self.operator.horizon / self.survey.step, 2048) / 2) / count)
+        steps = min(self.operator.horizon / self.survey.step, _MOST_STEPS)
+        return math.ceil(max(self.residuals, steps / 2) / len(self.times))
 
     @cached_property
     def stride(self) -> int:
-        return max(self.cells * len(self.times) // (2 * self.residuals), 1)
+        return max(self.cells * len(self.times) // self.residuals, 1)
 
     @property
     def cost(self) -> float:
