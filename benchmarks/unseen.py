@@ -1,6 +1,6 @@
-"""Equations of other families than those that shaped the design. They are only ever measured.
+"""Equations of other families than those that shaped the design. Each was run once before any tuning.
 
-Once one of them has been used to mend something, move it to `more_families.py` and write another.
+To measure again after a change of design, move these to `more_families.py` and write eight more.
 """
 
 import math

@@ -29,6 +29,7 @@ from ats_ray._networks.tape import Tape, lay_out
 from ats_ray._networks.taylor import Taylor, join, through_inputs
 
 _ROOT_OFFSET, _EARLY = 0.01, 0.05
+_UNDAMPED = 1000.0
 
 
 class Stage(NamedTuple):
@@ -314,8 +315,12 @@ class Ansatz(Network):
         """A sum of plane waves, which a perceptron would take long to learn."""
         if not (count := self.shape.waves * self.stage.width):
             return []
-        phases = tape.dense(self.places["waves"][:, :count], join([inputs.one, inputs.scaled]))
-        return [tape.dense(self.places["amplitudes"][:count], apply("sin", phases))]
+        # On a line, fixed waves span all that is needed. Their fit is then linear, and holds near a resonance too.
+        fixed = len(self.centre) == 1
+        phases = (Tape(self.weights) if fixed else tape).dense(
+            self.places["waves"][:, :count], join([inputs.one, inputs.scaled])
+        )
+        return [tape.dense(self.places["amplitudes"][:count], apply("sin", phases)) * (_UNDAMPED if fixed else 1.0)]
 
     def _perceptron(self, z: Taylor, learnt: list[int], one: Taylor, tape: Tape) -> Taylor:
         width, first = self.stage.width, self.places["first"]

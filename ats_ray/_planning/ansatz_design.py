@@ -28,7 +28,7 @@ _MOST_EXPOSED = 12
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _POINTS = 512
 _UNEVEN = 0.03
-_WAVES = (1, 6, 12)  # for each unit of the perceptron, by dimension
+_WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
 _RARE = 0.03  # of the paths
 _MILD_GROWTH = 2.0  # the rate times the horizon
 _TRAVEL = 3.0  # lengths of the terminal function that a drift must pass, to count as one unit of growth
@@ -186,7 +186,8 @@ def _wavenumbers(operator: Operator, pilot: Pilot) -> Tensor | None:
     if rate is None:
         return None
     numbers = (2 * rate.clamp(min=0) / operator.diffusion(x).variance()[..., : operator.layout.axes].mean(-1)).sqrt()
-    return numbers.nan_to_num(0.0, 0.0, 0.0) if numbers.median() * max(pilot.scales.spread) > 1.5 else None
+    numbers = numbers.nan_to_num(0.0, 0.0, 0.0)
+    return numbers[numbers > 0] if numbers.quantile(0.8) * max(pilot.scales.spread) > 1.5 else None
 
 
 def _draw_waves(network: Ansatz, wavenumbers: Tensor, noise: Noise) -> None:
@@ -194,6 +195,8 @@ def _draw_waves(network: Ansatz, wavenumbers: Tensor, noise: Noise) -> None:
     places = network.places["waves"]
     count = places.shape[1]
     lengths = wavenumbers[noise.rng.integers(len(wavenumbers), size=count)] * (4 * noise.uniform(count)).clamp(max=1)
+    if len(places) == 2:  # on a line they stay as they are, so all lengths are needed
+        lengths = 1.3 * wavenumbers.max() * noise.uniform(count)
     vectors = torch.nn.functional.normalize(noise.normal(len(places) - 1, count), dim=0) * lengths
     network.weights.data[places] = torch.cat([2 * math.pi * noise.uniform(1, count), vectors * network.spread[:, None]])
 

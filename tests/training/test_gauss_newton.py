@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import suite
 import torch
+import unseen
 from support import plan_for
 
 import ats_ray as ats
@@ -111,6 +112,7 @@ KINDS = {
     "a ridge on a sphere": (ridge, 120),
     "a range in a domain": (layer_over_a_range, 60),
     "a thin fin": (fin, 120),
+    "a turning point": (lambda: unseen.turning_point()[0], 60),
     "a regulator": (lambda: suite.regulator(20)[0], 30),
     "a soft minimum": (lambda: more_families.three_targets(20)[0], 60),
 }
