@@ -24,7 +24,7 @@ lint: install
 	PATH="$$(cd $(BIN) && pwd):$$PATH" && cd build/lint && mypy --cache-dir ../mypy --package ats_ray && lint-imports --no-cache
 
 docs: install
-	$(BIN)/mkdocs build --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 install: $(VENV)/.dev
 

@@ -24,7 +24,7 @@ from ats_ray._networks.elementary import apply, chebyshev, power
 from ats_ray._networks.expansion import Expansion
 from ats_ray._networks.flow import Flow
 from ats_ray._networks.formula import Formula
-from ats_ray._networks.premium import Period, Premium
+from ats_ray._networks.premium import PERIOD_INPUTS, Period, Premium
 from ats_ray._networks.tape import Tape, lay_out
 from ats_ray._networks.taylor import Taylor, join, through_inputs
 
@@ -180,7 +180,7 @@ class Ansatz(Network):
         self.squash_coordinates, self.squash_features = Squash(dim), Squash(count)
         self.squash_exposed = Squash(len(shape.exposed))
         self.given_inputs = 1 + count + 2 * timed + dim * shape.direct + len(shape.exposed)
-        self.given_inputs += Period.INPUTS * bool(shape.dates) + (0 if flow is None else flow.inputs)
+        self.given_inputs += PERIOD_INPUTS * bool(shape.dates) + (0 if flow is None else flow.inputs)
         deformations = [each for each in (self.deformation, self.walls, self.premium) if each is not None]
         self._steering = sum(each.heads for each in deformations)
         self._given_heads = (

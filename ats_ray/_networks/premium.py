@@ -16,14 +16,14 @@ from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedP
 from ats_ray._networks.formula import Affine, Formula, Layer
 from ats_ray._networks.taylor import Taylor, join
 
+PERIOD_INPUTS = 3
+
 
 class Period(NamedTuple):
     """Where times lie among the dates."""
 
     clock: Clock  # runs out at the next date
     beyond: Taylor  # the share of the horizon that comes after it
-
-    INPUTS = 3  # type: ignore[misc]
 
     @classmethod
     def of(cls, t: Taylor, dates: Dates) -> "Period":

@@ -14,7 +14,7 @@ from ats_ray._equations.slopes import terminal_slopes
 from ats_ray._networks.ansatz import Ansatz, Inputs, Shape, Squash, Stage
 from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass, Units
 from ats_ray._networks.formula import KINKS, Affine, Formula
-from ats_ray._networks.premium import Period
+from ats_ray._networks.premium import PERIOD_INPUTS
 from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor, join
 from ats_ray._planning.data_features import Features, find_features, independent
@@ -348,7 +348,7 @@ def _draw_weights(network: Ansatz, features: Features, noise: Noise) -> None:
     widths = torch.tensor([stage.width for stage in shape.stages])
     born = torch.bucketize(torch.arange(shape.stages[-1].width), widths, right=True)
     dim, count = len(network.centre), sum(len(formula) for formula in features.formulas)
-    clock, coordinates = 2 * (shape.horizon is not None) + Period.INPUTS * bool(shape.dates), dim * shape.direct
+    clock, coordinates = 2 * (shape.horizon is not None) + PERIOD_INPUTS * bool(shape.dates), dim * shape.direct
     # Where something tells of the solution, random weights on many coordinates are noise that training must undo.
     blind = dim > _FEW and bool(features.telling or shape.exposed)
     gains = [1.0] * (1 + features.telling) + [float(not blind)] * (count - features.telling) + [0.6] * clock

@@ -53,8 +53,8 @@ def find_features(operator: Operator, pilot: Pilot, points: Tensor, with_termina
             )
     telling = sum(len(formula) for formula, _ in found)
     for function, carries in _of_region(operator, pilot, points):
-        if (formula := trace(lambda rows, f=function: f(operator.space(rows)), points)) is not None:  # type: ignore[misc]
-            found.append((formula, carries))
+        if (traced := trace(lambda rows, f=function: f(operator.space(rows)), points)) is not None:  # type: ignore[misc]
+            found.append((traced, carries))
     if (variances := _log_variances(operator, pilot, points)) is not None:
         found.append((variances, False))
     expanded = [each for each in [second_order(operator, pilot)] if each is not None]

@@ -163,9 +163,9 @@ def _refuse_nonsense(settings: Settings, given: dict[str, Any], operator: Operat
             others = ", ".join(other for other in table if other not in wrong)
             raise InputError(f"The {name} {value} {reason}, which no {kind} equation has; choose from {others}.")
     paper, stated = settings.recipe == "paper", [name for name in given if name.startswith("dflm_")]
-    others = sorted(given.keys() & _OF_GRADIENT_DESCENT) or ["recipe"]
+    foreign = sorted(given.keys() & _OF_GRADIENT_DESCENT) or ["recipe"]
     faults = {
-        f"Only the default solver knows early exercise, and {others[0]} asks for another; leave it out.": (
+        f"Only the default solver knows early exercise, and {foreign[0]} asks for another; leave it out.": (
             operator.exercise is not None and settings.network != "ansatz"
         ),
         "The plain sampler scores and selects nothing; leave out indicator, selection and candidates, or use ats.": (

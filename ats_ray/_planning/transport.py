@@ -72,8 +72,8 @@ def _affine_flow(operator: Operator, pilot: Pilot) -> Flow | None:
         _MOST_STRAIN
     ):
         return None
-    terms = np.polynomial.chebyshev.chebfit(2 * left[::2].numpy() - 1, whole.flatten(1).numpy(), _MOST_TERMS - 1)
-    terms = torch.tensor(terms[: max(np.flatnonzero(np.abs(terms).max(1) > 1e-9 * np.abs(terms).max())[-1] + 1, 2)])
+    fit = np.polynomial.chebyshev.chebfit(2 * left[::2].numpy() - 1, whole.flatten(1).numpy(), _MOST_TERMS - 1)
+    terms = torch.tensor(fit[: max(np.flatnonzero(np.abs(fit).max(1) > 1e-9 * np.abs(fit).max())[-1] + 1, 2)])
     # At the horizon it must leave the point exactly where it is.
     terms[0] += whole[0].flatten() - (-1.0) ** torch.arange(len(terms)).double() @ terms
     periods = [upper - lower for lower, upper in (operator.periodic.get(axis, (0, 0)) for axis in range(axes))]

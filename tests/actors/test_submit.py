@@ -189,7 +189,7 @@ def test_under_ray_client_the_folder_is_written_on_the_callers_disk(head, tmp_pa
 def test_a_job_on_nodes_with_no_shared_folder_outlives_one_of_them(head, project, tmp_path):
     if not has_private_mounts():
         pytest.skip("needs mount namespaces")
-    problem = [f"{project}/heat.py:heat", "--set=start=start's.txt", "--set=label=", "--steps=2000", *SMALL]
+    problem = [f"{project}/heat.py:heat", "--set=start=start's.txt", "--set=label=far", "--steps=2000", *SMALL]
     problem += ["--points=768"]
     with ExitStack() as stack:
         command, nodes = [sys.executable, "-c", WORKER_NODE, head.address], []
