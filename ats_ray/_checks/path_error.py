@@ -22,6 +22,7 @@ from ats_ray._checks.weights import fault
 _NODES, _RESIDUALS, _FAINT = 24, 8, 0.01
 _PILOT_POINTS, _FIRST_SHARE, _SECOND_POINTS = 16, 0.2, 64
 _PART_NUMBERS, _LEAST_PART = 65_536, 2048
+_SCREENED = 40_000  # usual residuals. A handful of points in a tail may hold most of the error
 _CLEAR = 0.25  # a standard error, over the squared error, at which the first stage is enough
 
 
@@ -53,7 +54,7 @@ def norms_by_paths(
     noise, budget = Noise(seed, Stream.VERIFY, 0), budget / survey.cost
     kind = Walks if misses.operator.exercise is None else StoppedWalks
     walks = kind(misses.operator, survey, seed, _NODES, _RESIDUALS * (1 if kind is Walks else 2), _FAINT)
-    points = points[: max(int(budget / 12), 256)]
+    points = points[: max(int(max(budget / 4, _SCREENED / survey.cost)), 256)]
     starts, values = points.numpy(), misses.network(points).numpy()
     residuals = np.nan_to_num(misses.inside(points, None if survey.exact_trace else noise).prod(0).numpy(), posinf=0)
     if misses.operator.timed:  # a residual near the horizon has little time to act
