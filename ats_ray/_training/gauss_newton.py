@@ -53,7 +53,9 @@ class GaussNewtonLearner(Learner):
 
     def __init__(self, plan: Plan, device: str = "cpu") -> None:
         super().__init__(plan, device)
-        self._assembler, self._state = Assembler(plan, self.network, device), _State(share=_FIRST_SHARE)
+        self._assembler, self._state = Assembler(plan, self.network, device), _State()
+        if not self.network.shape.rare:  # the logarithm of a fit to few points can go astray for good
+            self._state.share = _FIRST_SHARE
         self._stride = self.network.reach.item()
         self._losses: list[float] = []  # before each update since the network last grew
         self._earlier = get_weights(self.network)  # before the last update

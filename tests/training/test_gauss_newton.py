@@ -128,6 +128,10 @@ def test_the_middle_of_a_ball_is_learnt_although_no_uniform_point_comes_near_it(
     assert ats.solve(suite.two_body(40)[0], steps=60, **QUICK).relative_error < 1e-4
 
 
+def test_a_call_that_three_paths_in_a_million_reach_is_priced():
+    assert ats.solve(suite.far_strike()[0], steps=200, **QUICK | {"points": 2048}).summary["value_error"] < 0.02
+
+
 def test_a_wall_holds_although_the_terminal_function_is_built_in():
     rebate = ats.Dirichlet(lambda t, x: 2 * torch.exp(-0.05 * (1 - t)))
     call = dataclasses.replace(ats.problem("basket", dim=1, upper_barrier=130), boundary=rebate)
