@@ -76,7 +76,10 @@ def interval_of(levels: list[Samples]) -> Interval:
     third = sum(np.mean((each - each.mean()) ** 3) / len(each) ** 2 for each in terms)
     skew = abs(third) / variance * (2 * _Z**2 + 1) / 6 if variance else 0.0
     unfinished = first.unfinished.mean() * 3 * math.sqrt(np.mean(first.error**2))
-    width = _Z * math.sqrt(variance) + skew + abs(last.mean()) + unfinished
+    # They also make the variance uncertain. This is Student's first term, for Satterthwaite's degrees of freedom.
+    fourth = sum(np.var((each - each.mean()) ** 2) / len(each) ** 3 for each in terms)
+    student = 1 + (_Z**2 + 1) / 8 * fourth / variance**2 if variance**2 else 1.0
+    width = _Z * student * math.sqrt(variance) + skew + abs(last.mean()) + unfinished
     scatter = math.sqrt(max(first.error.var() - first.probe_noise.var(), 0))
     return Interval(float(sum(each.mean() for each in terms)), float(width), scatter, float(first.duration.mean()))
 

@@ -27,6 +27,7 @@ _FEW, _SEVERAL = 4, 12  # dimensions
 _MOST_EXPOSED = 12
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _POINTS = 512
+_MOST_BUILT_WALLS = 8  # the product of more layers is too poor a start
 _UNEVEN = 0.03
 _WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
 _RARE = 0.03  # of the paths
@@ -82,7 +83,8 @@ def _build(
         dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
     )
     inside, payoff = (None, None) if terminal is None else (_inside(operator, pilot), _payoff(operator, pilot))
-    shape = shape if inside is None else replace(shape, on_walls=_on_walls(operator, pilot))
+    if inside is not None and inside.layers[0].units <= _MOST_BUILT_WALLS:
+        shape = replace(shape, on_walls=_on_walls(operator, pilot))
     draft = Ansatz(shape, terminal, inside, features.formulas, payoff, flow)
     inputs = _scale_inputs(draft, operator, pilot)
     exposed = _scale_deformation(draft, operator, inputs)
