@@ -27,10 +27,8 @@ def closing_check(
         paths = round(3072 * effort * min(max(steps / _FULL_EFFORT_STEPS, 1) ** 0.5, 4))
     paths = max(paths, 512) if operator.region.follows_paths else min(max(paths // 6, 128), 1024)
     start, effort = operator.region.middle()[0], max(effort, _LEAST_EFFORT)
-    if not operator.region.follows_paths and (
-        operator.timed or operator.has_neumann
-    ):  # no one point is worth its long paths
-        start = start[None][:0]
+    if not operator.region.follows_paths and (operator.timed or operator.has_neumann):
+        start = start[None][:0]  # no one point is worth its long paths
     found = check(operator, network, plan.scales, start, None, plan.settings.seed, spread, region, effort, paths)
     interval = {"corrected": found.corrected, "half_width": found.half_width} if operator.x0 is not None else {}
     interval |= {"lower": found.lower, "upper": found.upper} if interval and operator.exercise is not None else {}

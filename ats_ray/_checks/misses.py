@@ -63,8 +63,7 @@ class Misses:
         if not isinstance(network, Ansatz) or operator.reads_grad or operator.drift_reads_u:
             return residual(Batch(operator, network, points), probes).estimates
         # With no need of ∇u, one pass forwards is enough.
-        velocity, drift = torch.ones_like(points), operator.drift(points, None)
-        operator.space(velocity)[:] = 0 if drift is None else drift
+        velocity = operator.velocity(points, operator.drift(points, None))
         moving = Inputs(network, Taylor.of_points(points, velocity, operator.diffusion(points)))
         u = network.expand(moving, Tape(network.weights))
         assert u.rate is not None

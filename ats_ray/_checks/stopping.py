@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ats_ray._checks.misses import Misses
 from ats_ray._checks.walks import REFINEMENT, Part, Samples, Walk, Walks
+from ats_ray._equations.definitions import SAME_TIME
 from ats_ray._losses.least_squares import PROMPT
 
 _TIMES = 256  # on which paths may stop, where the right can be used at any time
@@ -30,7 +31,7 @@ def should_stop(misses: Misses, points: Tensor) -> Tensor:
     """A mask of the rows at which the holder may exercise, and the network says to."""
     operator, right = misses.operator, misses.operator.exercise
     assert right is not None
-    last, payoff = points[:, 0] >= operator.horizon * (1 - 2e-7), right.payoff(points)
+    last, payoff = points[:, 0] >= operator.horizon * (1 - SAME_TIME), right.payoff(points)
     stops = right.may_pay(payoff) & (True if right.dates is None else right.dates.include(points[:, 0]))
     ends = payoff >= operator.terminal(x=operator.space(points)) - 1e-6 * payoff.abs()
     rows = (stops & ~last).nonzero()[:, 0]

@@ -81,6 +81,12 @@ class Coefficients:
         drift = self._drift(**self.place(points), u=u).expand(len(points), -1)
         return pad(drift, (0, len(self.layout.parameters))) if self.layout.parameters else drift
 
+    def velocity(self, points: Tensor, drift: Tensor | None) -> Tensor:
+        """The rate of each column along a path with no noise: 1 for the time, and the drift for x."""
+        velocity = torch.ones_like(points)
+        self.space(velocity)[:] = 0 if drift is None else drift
+        return velocity
+
     def source(self, points: Tensor, u: Tensor, grad: Tensor | None) -> Tensor:
         """`grad` may be None unless `reads_grad`."""
         if self._source is None:

@@ -21,6 +21,7 @@ from ats_ray._equations.domains import Box, Domain, check_domain
 Function = Callable[..., Any]
 
 MOST_DATES = 5000
+SAME_TIME = 2e-7  # of the horizon: a date in float32 is still that date
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,7 +248,7 @@ def _check_exercise(equation: Parabolic) -> None:
         raise InputError(f"exercise is {exercise!r:.60}; give Exercise(), or Exercise(dates=[...]).")
     if equation.terminal is None:
         raise InputError("The equation has exercise and initial values; a right to stop needs terminal values.")
-    if exercise.dates is not None and exercise.dates[-1] > equation.horizon * (1 + 2e-7):
+    if exercise.dates is not None and exercise.dates[-1] > equation.horizon * (1 + SAME_TIME):
         raise InputError(
             f"The exercise date {exercise.dates[-1]:g} is past the horizon of {equation.horizon:g}; "
             "give times in the same unit, up to the horizon."

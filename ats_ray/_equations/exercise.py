@@ -7,11 +7,10 @@ from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._equations.checked import Checked
-from ats_ray._equations.definitions import Exercise
+from ats_ray._equations.definitions import SAME_TIME, Exercise
 from ats_ray._equations.dynamics import Dynamics
 from ats_ray._equations.regions import Region
 
-_SAME_TIME = 2e-7  # of the horizon: a date in float32 is still that date
 _POINTS = 1024
 
 
@@ -19,7 +18,7 @@ class Dates:
     """The dates before the horizon. They cut it into periods, each of which includes the date at its end."""
 
     def __init__(self, dates: Sequence[float], horizon: float) -> None:
-        self._slack = _SAME_TIME * horizon
+        self._slack = SAME_TIME * horizon
         self.ends = torch.tensor([*(t for t in dates if t < horizon - 4 * self._slack), horizon], dtype=torch.float64)
         self.longest = float(self.ends.diff(prepend=self.ends.new_zeros(1)).max())
 

@@ -125,8 +125,7 @@ class Collocation:
 
     def _moving_at(self, drift: Tensor | None) -> Inputs:
         """A boundary point moves along its condition's direction, with no noise."""
-        points, velocity = self.points, torch.ones_like(self.points)  # the first column, if it is the time
-        self._operator.space(velocity)[:] = 0 if drift is None else drift
+        points, velocity = self.points, self._operator.velocity(self.points, drift)
         passing = None
         if (edge := self._conditions) is not None:
             points, velocity = torch.cat([points, edge.points]), torch.cat([velocity, edge.direction])

@@ -1,6 +1,7 @@
-"""The design of the default network: its formulas, its stages, its scales and its first weights."""
+"""The design of the default network: its formulas, its stages and its first weights."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,12 +12,10 @@ from ats_ray._base.noise import Noise, Stream
 from ats_ray._base.settings import Settings
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.slopes import terminal_slopes
-from ats_ray._networks.ansatz import Ansatz, Inputs, Shape, Squash, Stage
-from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass, Units
+from ats_ray._networks.ansatz import Ansatz, Shape, Stage
 from ats_ray._networks.formula import KINKS, Affine, Formula
 from ats_ray._networks.premium import PERIOD_INPUTS
-from ats_ray._networks.tape import Tape
-from ats_ray._networks.taylor import Taylor, join
+from ats_ray._planning.ansatz_scales import fit_squash, price_axes, scale_deformation, scale_inputs
 from ats_ray._planning.data_features import Features, find_features, independent
 from ats_ray._planning.geometry import wall_distances
 from ats_ray._planning.pilot import Pilot
@@ -26,9 +25,7 @@ from ats_ray._planning.transport import moving_frame
 _FEW, _SEVERAL = 4, 12  # dimensions
 _MOST_EXPOSED = 12
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
-_POINTS = 512
 _MOST_BUILT_WALLS = 8  # the product of more layers is too poor a start
-_UNEVEN = 0.03
 _WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
 _RARE = 0.03  # of the paths
 _MILD_GROWTH = 2.0  # the rate times the horizon
@@ -38,11 +35,10 @@ _HIGH = [Stage(*each) for each in ((8, 0, 0), (10, 2, 1), (14, 3, 2), (19, 4, 4)
 
 
 def design_ansatz(operator: Operator, settings: Settings, pilot: Pilot) -> Ansatz:
-    points, prices = (
-        torch.cat([pilot.points, pilot.boundary]).double(),
-        torch.nn.functional.pad(_prices(operator), (1, 0)),
-    )
-    terminal = trace(lambda rows: operator.terminal(x=operator.space(rows)), points, prices) if operator.timed else None
+    points = torch.cat([pilot.points, pilot.boundary]).double()
+    terminal = None
+    if operator.timed:
+        terminal = _trace_paid(lambda rows: operator.terminal(x=operator.space(rows)), operator, pilot)
     features = Features([], [], 0)
     if settings.features:
         features = find_features(operator, pilot, points, with_terminal=operator.timed and terminal is None)
@@ -86,13 +82,13 @@ def _build(
     if inside is not None and inside.layers[0].units <= _MOST_BUILT_WALLS:
         shape = replace(shape, on_walls=_on_walls(operator, pilot))
     draft = Ansatz(shape, terminal, inside, features.formulas, payoff, flow)
-    inputs = _scale_inputs(draft, operator, pilot)
-    exposed = _scale_deformation(draft, operator, inputs)
+    inputs = scale_inputs(draft, operator, pilot)
+    exposed = scale_deformation(draft, operator, inputs)
     chosen = independent(exposed, inputs.points.value[:, :1], _MOST_EXPOSED if dim > 2 else 3)
     network = Ansatz(replace(shape, exposed=chosen), terminal, inside, features.formulas, payoff, flow)
     fitted = {name: each for name, each in draft.state_dict().items() if not name.startswith(("weights", "squash_exp"))}
     network.load_state_dict(fitted, strict=False)
-    _fit(network.squash_exposed, exposed[:, chosen])
+    fit_squash(network.squash_exposed, exposed[:, chosen])
     _draw_weights(network, features, Noise(settings.seed, Stream.WEIGHTS))
     if wavenumbers is not None:
         _draw_waves(network, wavenumbers, Noise(settings.seed, Stream.WEIGHTS, 1))
@@ -103,12 +99,16 @@ def _build(
     return network
 
 
+def _trace_paid(function: Callable[[Tensor], Tensor], operator: Operator, pilot: Pilot) -> Formula | None:
+    prices = torch.nn.functional.pad(price_axes(operator), (1, 0))
+    return trace(function, torch.cat([pilot.points, pilot.boundary]), prices)
+
+
 def _payoff(operator: Operator, pilot: Pilot) -> Formula | None:
     """That of early exercise. Where waiting is never worth less than nothing, its own floor at zero is needless."""
     if (right := operator.exercise) is None or (right.dates is not None and not len(right.dates)):
         return None
-    prices = torch.nn.functional.pad(_prices(operator), (1, 0))
-    formula = trace(right.payoff, torch.cat([pilot.points, pilot.boundary]), prices)
+    formula = _trace_paid(right.payoff, operator, pilot)
     if formula is None or right.dates is None or not right.never_negative or not formula.layers:
         return formula
     last, result = formula.layers[-1], formula.result
@@ -212,136 +212,19 @@ def _response(operator: Operator, pilot: Pilot) -> tuple[float, float]:
     pace = 0.0 if terms.rate is None else float(terms.rate.abs().median())
     if terms.drift is not None:
         pace += float((terms.drift / torch.tensor(scales.spread)).square().mean(1).sqrt().median()) / 2
-    data, duration, length = (
-        operator.boundary(pilot.boundary),
-        scales.duration,
-        max(scales.spread[: operator.layout.axes]),
-    )
+    data, duration = operator.boundary(pilot.boundary), scales.duration
+    length = max(scales.spread[: operator.layout.axes])
     given = float(data.target[data.fixed].std()) if data.fixed.sum() > 1 else 0.0
     if data.neumann is not None and data.neumann.any() and not operator.region.follows_paths:
-        flux, coefficient = (
-            (data.target - data.coefficient * scales.level)[data.neumann],
-            data.coefficient[data.neumann],
-        )
+        flux = (data.target - data.coefficient * scales.level)[data.neumann]
+        coefficient = data.coefficient[data.neumann]
         thinness = length / min(scales.spread[: operator.layout.axes])
         given = max(given, float((flux.abs() / (coefficient.abs() + 1 / (length * (3 + thinness / 2)))).mean()))
         diffusivity = float(operator.diffusion(pilot.points).variance()[..., : operator.layout.axes].mean()) / 2
-        duration = min(
-            max(duration, length**2 / (diffusivity or math.inf)), operator.horizon
-        )  # thin sides hold nothing
+        along = length**2 / (diffusivity or math.inf)  # thin sides hold nothing
+        duration = min(max(duration, along), operator.horizon)
     share = 1 / (1 + pace * duration)
     return max(given, scales.size * share), duration * share
-
-
-def _scale_inputs(network: Ansatz, operator: Operator, pilot: Pilot) -> Inputs:
-    points = pilot.points[:: max(len(pilot.points) // _POINTS, 1)].double()
-    x = operator.space(points)
-    network.centre.copy_(torch.tensor(pilot.scales.centre))
-    network.spread.copy_(torch.tensor(pilot.scales.spread))
-    prices, reach = _prices(operator), network.spread * (3 if operator.walls is None else 30)
-    centre, reach = torch.where(prices, 0.0, network.centre), torch.where(prices, 1e-3 * x.median(0).values, reach)
-    _fit(network.squash_coordinates, x, centre, reach)
-    if operator.has_neumann and not operator.region.follows_paths:  # across a thin side that holds nothing, u is flat
-        crossing = network.spread / operator.diffusion(points).variance().expand_as(x).mean(0).sqrt()
-        longest = crossing.nan_to_num(posinf=0.0).max()
-        network.squash_coordinates.spread /= (3 * crossing / longest).nan_to_num(1.0).clamp(max=1)
-    velocity, sigma = torch.ones_like(points), operator.diffusion(points)
-    drift = operator.drift(points, torch.full_like(x[:, 0], pilot.scales.level))
-    operator.space(velocity)[:] = 0 if drift is None else drift
-    inputs = Inputs(network, Taylor.of_points(points, velocity, sigma))
-    for features in inputs.features:
-        _fit(network.squash_features, features.value)
-    return inputs
-
-
-def _prices(operator: Operator) -> Tensor:
-    return operator.stepper.proportional if operator.timed else torch.zeros(operator.dim, dtype=torch.bool)
-
-
-def _fit(squash: Squash, values: Tensor, centre: Tensor | None = None, reach: Tensor | None = None) -> None:
-    if not values.shape[1]:
-        return
-    if centre is None or reach is None:
-        centre = values.median(0).values
-        reach = torch.maximum(5 * (values - centre).abs().median(0).values, 0.5 * values.std(0)).clamp(min=1e-100)
-    squashed = ((values - centre) / reach).asinh()
-    spread = torch.where(squashed.std(0) > 1e-9, squashed.std(0), 1.0)
-    squash.load_state_dict({"centre": centre, "reach": reach, "mean": squashed.mean(0), "spread": spread})
-
-
-def _scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> Tensor:
-    """Scale each layer from what reaches it, and give the values of the quantities that the first part exposes."""
-    if network.deformation is None:
-        return inputs.points.value[:, :0]
-    deformation, prices = network.deformation, _prices(operator)
-    if deformation.point.count:
-        deformation.point.centre[1:] = torch.where(prices, 0.0, network.centre)
-        deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
-
-    def scale(each: Deformation, clock: Clock, duration: float, moves: bool = True) -> tuple[list[Taylor], Taylor]:
-        growing = {number for number, layer in enumerate(each.formula.layers, 1) if layer.operation == "exp"}
-        growing |= {0} if prices.any() else set()
-        geometric = {
-            units.name
-            for units, layer in zip(each.layers, each.formula.layers, strict=True)
-            if growing.issuperset(layer.sources) and not layer.arguments[0].offset.any()
-        }
-
-        class Scaling(DeformedPass):
-            def observe(self, units: Units, z: Taylor) -> None:
-                _scale_units(units, z, duration, units.name in geometric)
-
-        points = inputs.carried if each is deformation else inputs.points
-        scaling = Scaling(each, points, Context(clock, Tape(network.weights), network.places, inputs.scaled, 0))
-        exposed, (result, _) = scaling.begin(), scaling.finish(None)
-        for units in [] if moves else each.layers:
-            units.drift.zero_()
-        return exposed, result
-
-    if network.walls is not None:
-        scale(network.walls, inputs.clock, operator.horizon, moves=False)
-    if (premium := network.premium) is not None and network.dates is not None:
-        period = network.dates.longest
-        if premium.walls is not None:
-            scale(premium.walls, inputs.period.clock, period, moves=False)
-        payoff = scale(premium.payoff, inputs.period.clock, period)[1]
-        pace = 0.0 if payoff.noise is None else float(payoff.covariance(payoff).sqrt().mean())
-        # The payoff and the value of waiting cross at a slighter angle, the closer the dates are.
-        premium.edge.width.fill_(
-            0.5 * (pace or network.shape.size / operator.horizon**0.5) * period / operator.horizon**0.5
-        )
-        premium.edge.scale.copy_(premium.edge.width)
-        premium.edge.exponent.fill_(0.5)
-    exposed = scale(deformation, inputs.clock, operator.horizon)[0]
-    return join(exposed).value if exposed else inputs.points.value[:, :0]
-
-
-def _scale_units(units: Units, z: Taylor, horizon: float, geometric: bool) -> None:
-    assert z.rate is not None
-    spread = torch.where(z.value.std(0) > 0, z.value.std(0), 1.0)
-    variance = torch.zeros_like(z.value) if z.noise is None else z.covariance(z)
-    drift = (z.rate.median(0).values * horizon).clamp(-5 * spread, 5 * spread)
-    if units.operation == "maximum":
-        each = variance.median(0).values.view(units.outputs, -1)
-        own = each.mean(1)
-        volatile = (each / own[:, None]).nan_to_num(1.0).clamp(min=0.01).log().flatten() / 2
-        units.volatile.copy_(volatile * (volatile.std() > _UNEVEN))
-        units.width.copy_(0.45 * torch.where(own > 0, (own * horizon).sqrt(), spread.mean()))
-    elif units.operation in KINKS:
-        near = z.value.abs().argsort(0)[: len(z.value) // 4]
-        width = torch.minimum((variance.gather(0, near).median(0).values * horizon).sqrt(), 3 * spread)
-        unmoved = width < 1e-6 * spread  # the noise reaches it only through the drift, and so later
-        units.width.copy_(torch.where(unmoved, 0.5 * spread, width))
-        units.exponent.copy_(torch.where(unmoved, 1.5, 0.5))
-        units.scale.copy_(units.width)
-        units.drift.copy_(drift)
-    elif units.positive:
-        if not geometric:  # prices and exponentials span many orders, and a shift would swamp the least
-            units.scale.copy_(spread * z.value.median(0).values.sign())
-            units.drift.copy_((drift / units.scale).nan_to_num(0.0, 0.0, 0.0).clamp(min=0.01).sqrt())
-    else:
-        units.centre.copy_(z.value.mean(0))
-        units.scale.copy_(spread)
 
 
 def _draw_weights(network: Ansatz, features: Features, noise: Noise) -> None:
