@@ -74,13 +74,15 @@ class ShardPool:
         fastest = max(shares, key=lambda share: len(share[1]))[0]
         route = fastest.route.options(num_returns=len(shares))
         routes = route.remote([blocks for _, blocks in shares], points.pieces, *points.extents)
-        work = [(actor, blocks, route) for (actor, blocks), route in zip(shares, routes, strict=True)]
-        fitness = [actor.propose.remote(blocks, round_, weights, route) for actor, blocks, route in work]
-        choice = fastest.choose.remote(round_, *fitness)
+        work = [
+            (actor, route, *actor.propose.options(num_returns=2).remote(blocks, round_, weights, route))
+            for (actor, blocks), route in zip(shares, routes, strict=True)
+        ]
+        verdicts = fastest.decide.options(num_returns=len(shares)).remote(round_, *(summary for *_, summary in work))
         points = RemotePoints.of(
             [
-                actor.collect.options(num_returns=2).remote(blocks, round_, weights, choice, route)
-                for actor, blocks, route in work
+                actor.collect.options(num_returns=2).remote(offer, weights, verdict, route)
+                for (actor, route, offer, _), verdict in zip(work, verdicts, strict=True)
             ]
         )
         self._unread.append((shares, points.extents))

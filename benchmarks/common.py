@@ -12,6 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from filelock import FileLock
 
 RESULTS = Path(__file__).parent / "results"
 Row = dict[str, Any]
@@ -22,19 +23,22 @@ class Results:
 
     def __init__(self, name: str) -> None:
         self._path = RESULTS / f"{name}.parquet"
-        self.rows: list[Row] = pq.read_table(self._path).to_pylist() if self._path.exists() else []
+
+    @property
+    def rows(self) -> list[Row]:
+        return pq.read_table(self._path).to_pylist() if self._path.exists() else []
 
     def where(self, **key: Any) -> list[Row]:
         return [row for row in self.rows if all(row.get(name) == value for name, value in key.items())]
 
     def add(self, **row: Any) -> None:
         print(row, flush=True)
-        self.rows.append(row)
-        names = dict.fromkeys(name for each in self.rows for name in each)
         RESULTS.mkdir(exist_ok=True)
-        draft = self._path.with_suffix(".part")
-        pq.write_table(pa.table({name: [each.get(name) for each in self.rows] for name in names}), draft)
-        draft.replace(self._path)
+        with FileLock(self._path.with_suffix(".lock")):  # several processes may fill one table
+            rows, draft = [*self.rows, row], self._path.with_suffix(".part")
+            names = dict.fromkeys(name for each in rows for name in each)
+            pq.write_table(pa.table({name: [each.get(name) for each in rows] for name in names}), draft)
+            draft.replace(self._path)
 
 
 def scratch_folder() -> tempfile.TemporaryDirectory[str]:

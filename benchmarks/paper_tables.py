@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +24,11 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "ATS-FBSTD1": {},
     "ATS-FBSTD2": {"method": "fbstd2"},
 }
+READINGS: dict[str, dict[str, Any]] = {  # where the text allows more than one
+    "as written": {},
+    "local": {"selection": "local"},
+    "text's rate": {"learning_rate": 5e-3},
+}
 _FIRST = ("PINN", "ATS-PINN, Ind_P", "DFLM", "ATS-DFLM, J3=2", "ATS-DFLM, J3=1")
 _SECOND = ("PINN", "ATS-PINN, Ind_P", "ATS-PINN, Ind4", "DFLM", "ATS-DFLM, J3=1")
 _TIMED = ("FBSTD1", "FBSTD2", "ATS-FBSTD1", "ATS-FBSTD2")
@@ -44,6 +48,7 @@ class Cell(NamedTuple):
     example: int
     dim: int
     variant: str
+    reading: str
     steps: int
     seed: int
 
@@ -54,7 +59,8 @@ def measure(cell: Cell) -> Row:
     if (folder / "settings.json").exists():
         solution = ats.resume(folder)
     else:
-        flags = VARIANTS[cell.variant] | {"steps": cell.steps, "seed": cell.seed, "shards": 0}
+        flags = VARIANTS[cell.variant] | READINGS[cell.reading] | {"steps": cell.steps, "seed": cell.seed}
+        flags |= {"shards": 0, "verify": False}
         parameters = {"dim": cell.dim} if cell.example > 1 else {}
         request = read_request(str(JOBS / f"example{cell.example}.toml"), parameters, flags, None)
         solution = ats.solve(ats.problem(request.problem, **request.parameters), out=folder, **request.options.given())
@@ -65,22 +71,23 @@ def measure(cell: Cell) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--example1-steps", type=int, default=PAPER_STEPS)
-    parser.add_argument("--fbstd1-steps", type=int, default=PAPER_STEPS, help="for that pair in Example 3")
-    parser.add_argument("--steps", type=int, default=300, help=f"for all the rest; the paper takes {PAPER_STEPS}")
+    parser.add_argument("--examples", type=int, nargs="+", default=[1, 2, 3, 4])
+    parser.add_argument("--dims", type=int, nargs="+", default=[10, 20, 30, 50], help="of Example 2")
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
+    parser.add_argument("--reading", choices=READINGS, default="as written")
+    parser.add_argument("--steps", type=int, default=PAPER_STEPS)
     parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--processes", type=int, default=1)
-    asked, results, published = parser.parse_args(), Results("paper_tables"), {}
-    for example, dim, variants, errors in PUBLISHED:
-        for variant, error in zip(variants, errors, strict=True):
-            steps = asked.fbstd1_steps if example == 3 and variant.endswith("1") else asked.steps
-            for seed in range(asked.seeds):
-                published[Cell(example, dim, variant, asked.example1_steps if example == 1 else steps, seed)] = error
-    missing = [cell for cell in published if not results.where(**cell._asdict())]
-    missing.sort(key=lambda cell: (-cell.steps, -cell.example, cell.variant))  # the longest first, to end together
-    with ProcessPoolExecutor(asked.processes) as pool:
-        for done in as_completed([pool.submit(measure, cell) for cell in missing]):
-            results.add(**done.result())
+    asked, results = parser.parse_args(), Results("paper_tables")
+    published = {
+        Cell(example, dim, variant, asked.reading, asked.steps, seed): error
+        for example, dim, variants, errors in PUBLISHED
+        for variant, error in zip(variants, errors, strict=True)
+        for seed in range(asked.seeds)
+        if example in asked.examples and variant in asked.variants and (example != 2 or dim in asked.dims)
+    }
+    for cell in published:
+        if not results.where(**cell._asdict()):
+            results.add(**measure(cell))
     print_table(
         ["example", "d", "method", "paper", "steps", "seed", "final RE", "least RE", "final RE0", "collapsed at"],
         (_line(results.where(**cell._asdict())[0], error) for cell, error in published.items()),

@@ -13,6 +13,7 @@ from common import Results, median, print_table
 from pina import LabelTensor
 from plugin_examples import DEEPXDE, PINA, dde
 
+from ats_ray._base.torch_state import use_one_thread
 from ats_ray.integrations import deepxde as for_deepxde
 from ats_ray.integrations import pina as for_pina
 
@@ -57,16 +58,17 @@ class RedrawInPina(for_pina.AdaptiveTrajectories):
         return LabelTensor(torch.from_numpy(x[draw(scores, len(current_points), self.rng)]), labels)
 
 
-SAMPLERS = ("none", "ours", "RAD", "resampling")
+SAMPLERS = ("ours", "none", "RAD", "resampling")
 
 
 def measure(example, sampler, seed, share):
     ours, redraw = (for_pina, RedrawInPina) if example in PINA else (for_deepxde, RedrawInDeepXDE)
-    if sampler == "ours":
-        callbacks = [ours.AdaptiveTrajectories(seed=seed)]
-    else:
-        callbacks = [] if sampler == "none" else [redraw(POOL if sampler == "RAD" else 1, seed)]
-    return (DEEPXDE | PINA)[example](seed, callbacks, share)
+    train = (DEEPXDE | PINA)[example]
+    if sampler != "ours":
+        return train(seed, [] if sampler == "none" else [redraw(POOL if sampler == "RAD" else 1, seed)], share)
+    errors = train(seed, [callback := ours.AdaptiveTrajectories(seed=seed)], share)
+    refiners = callback._refiners.values() if example in PINA else [callback._refiner]
+    return errors | {"moves": sum(refiner._cover.tally.moves for refiner in refiners)}
 
 
 def main():
@@ -76,20 +78,19 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--share", type=float, default=1.0, help="of each example's own steps")
     flags, results, lines = parser.parse_args(), Results("plugin"), []
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
+    use_one_thread()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     for seed in range(flags.seeds):
         for example in flags.examples:
             for sampler in flags.samplers:
-                if not results.where(
-                    **(key := {"example": example, "sampler": sampler, "seed": seed, "share": flags.share})
-                ):
-                    results.add(**key, **measure(**key))
+                key = {"example": example, "sampler": sampler, "seed": seed, "share": flags.share}
+                unmoved = results.where(**key | {"sampler": "ours", "moves": 0})  # the same run, bit for bit
+                if not results.where(**key):
+                    results.add(**(unmoved[0] | key if unmoved and sampler == "none" else key | measure(**key)))
     for example in flags.examples:
         errors = [median(results.where(example=example, sampler=each, share=flags.share), "error") for each in SAMPLERS]
-        lines.append([example, *(f"{error:.1e}" for error in errors), f"{errors[0] / errors[1]:.1f}"])
+        lines.append([example, *(f"{error:.1e}" for error in errors), f"{errors[1] / errors[0]:.1f}"])
     print_table(["median relative error", *SAMPLERS, "none ÷ ours"], lines)
 
 

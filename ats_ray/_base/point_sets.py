@@ -11,7 +11,7 @@ class Piece(NamedTuple):
     walkers: np.ndarray
     weights: np.ndarray
     boundary: np.ndarray  # pieces hold consecutive boundary points
-    effective_size: float = float("nan")  # of the whole set
+    effective_size: float = float("nan")  # how many parents, with equal numbers of children, would be as diverse
     seconds: float = 0.0
 
 
@@ -33,6 +33,14 @@ class PointSet:
     def mean_weight(self) -> float:
         """Of an even sample of the slots."""
         return float(self.weights(self.thinned(4096)).mean())
+
+    @property
+    def effective_size(self) -> float:
+        """Of all the pieces together. In a checkpoint of format 1, each holds this very figure."""
+        sizes = [(len(piece.slots), piece.effective_size) for piece in self.pieces if len(piece.slots)]
+        if not all(0 < size <= count for count, size in sizes):
+            return sizes[0][1]
+        return len(self.slots) ** 2 / sum(round(count**2 / size) for count, size in sizes)
 
     def walkers(self, slots: np.ndarray) -> np.ndarray:
         return self._take("walkers", self._owner[slots - self.slots.start], self._row[slots - self.slots.start])

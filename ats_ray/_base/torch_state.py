@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+import numpy as np
 import torch
 
 
@@ -17,6 +18,8 @@ def use_one_thread() -> None:
     """Our products are too small to gain from threads, and denormals slow them a hundredfold."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
+    # After freeing a block this large, glibc keeps smaller ones for reuse, which halves the cost of a pass.
+    np.empty(31 << 20, np.uint8)
 
 
 @contextmanager

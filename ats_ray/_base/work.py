@@ -40,6 +40,11 @@ class _Counter(PlainDispatchMode):
         return result
 
 
+def rows_within(numbers: int, width: int, most: int, least: int = 16) -> int:
+    """How many rows of this width make about so many numbers."""
+    return min(max(numbers // width, least), most)
+
+
 def measure(compute: Callable[[int], object]) -> Cost:
     """The cost of compute(n), which works on n points."""
     with _Counter() as few:

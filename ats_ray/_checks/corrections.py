@@ -55,7 +55,7 @@ class Corrections(NamedTuple):
         walks, step = self._walks, self.survey.step_cost
         nodes = walks.nodes if walks.crowded or walks.operator.walls is None else _NODES
         share = 2 * (walks.residuals + _NODES * step) / (walks.residuals + nodes * step) / self.survey.cost
-        return min(paths, max(round(paths * share), _LEAST_PATHS))
+        return min(paths, max(round(paths * share), self.survey.thinned(_LEAST_PATHS, _LEAST_PATHS // 2)))
 
     def unseen_error(self, paths: int) -> float:
         """The relative error at the region's start, if rare paths decide it there, and otherwise 0."""
@@ -114,5 +114,6 @@ class Corrections(NamedTuple):
         return other if excess(other) > other.half_width else newton
 
     def _split(self, row: Tensor, cost: float, paths: int) -> Interval:
+        paths = self.survey.thinned(paths, _LEAST_PATHS)
         found = split(self.misses.operator, cost, row[0].numpy(), self.survey.step, paths, self.seed, self.spread)
         return found._replace(centre=found.centre - float(self.misses.network(row)))

@@ -8,12 +8,13 @@ from torch import Tensor
 from ats_ray._base.errors import InputError
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._base.values import as_array
+from ats_ray._base.work import rows_within
 from ats_ray._equations.coefficients import exact_solution
 from ats_ray._equations.definitions import Equation
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 
-_QUICK = 2000
+_QUICK, _QUICK_NUMBERS = 2000, 250_000
 
 
 def region_points(operator: Operator, level: float, equation: Equation | None = None) -> Tensor:
@@ -44,11 +45,9 @@ class TestSet:
 
     @torch.no_grad()
     def relative_error(self, network: Network, quick: bool = False) -> float:
-        """The relative L2 error: in float64, or if `quick` in float32 on a part of the points."""
-        if quick:
-            values, found = self.values[:_QUICK], network(self.points[:_QUICK].float())
-        else:
-            values, found = self.values, copy.deepcopy(network).double()(self.points)
+        """The relative L2 error: in float64, and if `quick` on a part of the points."""
+        count = rows_within(_QUICK_NUMBERS, self.points.shape[1], _QUICK, 256) if quick else len(self.points)
+        values, found = self.values[:count], copy.deepcopy(network).double()(self.points[:count])
         return float((found - values).norm() / (float(values.norm()) or len(values) ** 0.5))
 
 

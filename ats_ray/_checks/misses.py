@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.noise import Noise
+from ats_ray._base.work import rows_within
 from ats_ray._equations.operator import Linearised, Operator
 from ats_ray._losses.batch import Batch
+from ats_ray._losses.least_squares import gradient_from_noise
 from ats_ray._losses.residual import residual
 from ats_ray._networks.ansatz import Ansatz, Inputs
 from ats_ray._networks.base import Network
 from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor
 
-_MOST_ROWS, _MOST_DIRECTIONS = 4096, 16_384
+_MOST_ROWS, _MOST_DIRECTIONS, _MOST_NUMBERS = 4096, 16_384, 40_000
 
 
 class WallMiss(NamedTuple):
@@ -54,20 +56,28 @@ class Misses:
         """(2, n) independent estimates of the residual, which are equal and exact without `probes`."""
         if isinstance(self.network, Flat):
             return self.operator.source(points, self.network(points), None).expand(2, -1)
-        rows = _MOST_ROWS if probes else min(max(_MOST_DIRECTIONS // self.operator.sources, 8), _MOST_ROWS)
+        rows = _MOST_ROWS if probes else rows_within(_MOST_DIRECTIONS, self.operator.sources, _MOST_ROWS, 8)
+        if isinstance(self.network, Ansatz):
+            rows = rows_within(_MOST_NUMBERS, self.operator.width, _MOST_ROWS, 32)
         return torch.cat([self._residual(chunk, probes) for chunk in points.split(rows)], 1).expand(2, -1)
 
     def _residual(self, points: Tensor, probes: Noise | None) -> Tensor:
         operator, network = self.operator, self.network
-        points = network.admitted(points) if isinstance(network, Ansatz) else points
-        if not isinstance(network, Ansatz) or operator.reads_grad or operator.drift_reads_u:
+        if not isinstance(network, Ansatz):
             return residual(Batch(operator, network, points), probes).estimates
-        # With no need of ∇u, one pass forwards is enough.
-        velocity = operator.velocity(points, operator.drift(points, None))
+        points, grad = network.admitted(points), None
+        velocity = operator.velocity(points, None if operator.drift_reads_u else operator.drift(points, None))
         moving = Inputs(network, Taylor.of_points(points, velocity, operator.diffusion(points)))
-        u = network.expand(moving, Tape(network.weights))
+        u = network.expand(moving, Tape(network.weights)).dense()
         assert u.rate is not None
-        return u.rate.T + operator.source(points, u.value[:, 0], None)
+        value, rate = u.value[:, 0], u.rate.T
+        if (from_noise := gradient_from_noise(operator, points)) is not None and u.noise is not None:
+            grad = from_noise(u.noise[..., 0])
+        elif operator.reads_grad or operator.drift_reads_u:
+            grad = self.value_and_grad(points)[1]
+        if operator.drift_reads_u and grad is not None and (drift := operator.drift(points, value)) is not None:
+            rate = rate + (drift * grad).sum(-1)
+        return rate + operator.source(points, value, grad)
 
     def at_horizon(self, points: Tensor) -> Tensor:
         x = self.operator.space(points)
@@ -91,7 +101,8 @@ class Misses:
         return rows, self.network(images[rows]) - self.network(points[rows]) if len(rows) else points.new_zeros(0)
 
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = [self.network.value_and_gradient(chunk) for chunk in points.split(_MOST_ROWS)]
+        rows = rows_within(8 * _MOST_NUMBERS, self.operator.width, _MOST_ROWS)
+        pairs = [self.network.value_and_gradient(chunk) for chunk in points.split(rows)]
         return torch.cat([u for u, _ in pairs]), self.operator.space(torch.cat([gradient for _, gradient in pairs]))
 
     def slopes(self, points: Tensor, linear: bool) -> Linearised:

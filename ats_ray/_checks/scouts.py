@@ -54,7 +54,7 @@ class _Scout:
         if not self.walks.crowded or start[0] >= operator.horizon:
             return None
         payoffs = _Payoffs(replace(self.walks, least_nodes=8, residuals=_EVERY_NODE), network, start)
-        rng, share = payoffs.rng, _effective_count(payoffs.plain) / _PLAIN
+        rng, share = payoffs.rng, _effective_count(payoffs.plain) / len(payoffs.plain)
         if share > _RARE or (z := _meet_event(payoffs)) is None:
             return None
         z = _settle(payoffs, z)
@@ -78,7 +78,7 @@ class _Payoffs:
         self._walks, self._network, self._start = walks, network, start
         self.rng, self._sources = Noise(walks.seed, Stream.VERIFY, 4).rng, walks.operator.sources
         self.blocks = _BLOCKS if self._sources <= _MOST_BLOCKED_SOURCES else 1
-        plain = self._signed(self.draw(_PLAIN))
+        plain = self._signed(self.draw(walks.survey.thinned(_PLAIN, _CHAINS)))
         self.level = float(np.median(np.nan_to_num(plain)))
         self.plain = self._departures(plain)
 

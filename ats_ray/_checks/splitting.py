@@ -7,6 +7,7 @@ one that lies beyond a barrier. Paths that are cloned as the terminal function f
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from ats_ray._networks.base import Network
 
 _SWARMS, _MOST_TOGETHER = 8, 8192  # paths in one task
 _MOST_STEPS, _STEPS_A_CHOICE = 96, 2
+
+_logarithms: WeakKeyDictionary[Operator, dict[tuple[bytes, int, int, int], np.ndarray]] = WeakKeyDictionary()
 
 
 def quadratic_cost(operator: Operator, points: Tensor) -> float | None:
@@ -47,7 +50,10 @@ def split(
     steps, size = math.ceil(min(operator.horizon / step, _MOST_STEPS)), paths // _SWARMS
     together = max(count for count in (1, 2, 4, _SWARMS) if count == 1 or count * size <= _MOST_TOGETHER)
     parts = [(start, steps * finer, (5, finer, first)) for finer in (1, 2) for first in range(0, _SWARMS, together)]
-    logs = np.reshape(spread(_Swarms(operator, cost, together, size, seed), parts), (2, _SWARMS))
+    known, key = _logarithms.setdefault(operator, {}), (start.tobytes(), steps, size, seed)
+    if key not in known:  # a run asks about its own start again and again
+        known[key] = np.reshape(spread(_Swarms(operator, cost, together, size, seed), parts), (2, _SWARMS))
+    logs = known[key]
     coarse, fine = means = logsumexp(logs, 1) - math.log(_SWARMS)
     errors = np.exp(logs - means[:, None]).std(1, ddof=1) / math.sqrt(_SWARMS)
     # The step's bias is a third of the gap at order two, and all that is not noise at order one.

@@ -15,7 +15,7 @@ from ats_ray._equations.operator import Operator
 from ats_ray._networks.ansatz import Ansatz
 from ats_ray._planning.pilot import Scales
 
-_POINTS, _TRACE_POINTS = 512, 32
+_POINTS, _TRACE_POINTS, _WIDE = 512, 32, 1000
 _MOST_ROOT_STEPS = 200
 _LINEAR_STEP, _NONLINEAR_STEP = 0.04, 0.8  # a step's cost, in residuals
 _USUAL_NUMBERS = 15_000  # that are worked out for one residual
@@ -32,6 +32,10 @@ class Survey(NamedTuple):
     step: float  # the longest time step that follows the coefficients and the walls
     growth: float  # the highest rate ∂source/∂u that was seen
     hidden: float  # the error that creases in the network may hide
+    wide: float = 1.0  # how many times dearer a path is than one in a thousand dimensions, if it is dearer
+
+    def thinned(self, paths: int, least: int) -> int:
+        return max(round(paths / self.wide), least)
 
     @property
     def step_cost(self) -> float:
@@ -57,7 +61,7 @@ def survey(misses: Misses, scales: Scales, points: Tensor) -> Survey:
     )
     smooth = isinstance(misses.network, Ansatz)
     hidden = 0.0 if smooth else hidden_error(misses, points[: max(count // 8, 8)], scales.duration, noise)
-    return Survey(count, linear, exact, dear, cost, step, growth, hidden)
+    return Survey(count, linear, exact, dear, cost, step, growth, hidden, max(operator.dim / _WIDE, 1))
 
 
 def _is_linear(operator: Operator, scales: Scales, points: Tensor, noise: Noise) -> bool:

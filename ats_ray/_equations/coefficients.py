@@ -60,10 +60,6 @@ class Coefficients:
             return x
         return torch.cat([t.reshape(-1, 1), x], 1) if isinstance(t, Tensor) else pad(x, (1, 0), value=t)
 
-    def plus_time_slope(self, value: Tensor, gradient: Tensor) -> Tensor:
-        """value + ∂u/∂t, given the gradient in every column."""
-        return value + gradient[:, 0] if self.timed else value
-
     def diffusion(self, points: Tensor) -> Sigma:
         sigma, still = self._diffusion(**self.place(points)), len(self.layout.parameters)
         factor = None if self._factor is None else self._factor.to(points)

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ats_ray._base.noise import Noise
+from ats_ray._base.work import rows_within
 from ats_ray._equations.domains import Domain, Product
 from ats_ray._equations.dynamics import Dynamics
 from ats_ray._equations.stepper import Stepper
 from ats_ray._equations.walls import Walls
 
-_TEST_PATHS, _TEST_TIMES = 200, 50
+_TEST_PATHS, _TEST_TIMES, _TEST_NUMBERS = 200, 50, 20_000_000
 _FURTHEST, _CLOSE = 3.0, 0.5  # distances to a wall, in units of a path's whole reach
 
 
@@ -86,7 +87,8 @@ class AlongPaths(Region):
     def test_points(self, noise: Noise, level: float = 0.0) -> Tensor:
         if self._terms.layout.parameters:  # a few paths would be a few values of them
             return super().test_points(noise, level)
-        points = self.stepper.simulate(_TEST_PATHS, _TEST_TIMES, noise, level).flatten(0, 1)
+        times = rows_within(_TEST_NUMBERS, _TEST_PATHS * self._terms.width, _TEST_TIMES, 4)
+        points = self.stepper.simulate(_TEST_PATHS, times, noise, level).flatten(0, 1)
         points[:, 1:] = torch.where(self.stepper.rooted, points[:, 1:].clamp(min=0), points[:, 1:])
         return points
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ats_ray._base.noise import Noise
+from ats_ray._base.work import rows_within
 from ats_ray._equations.diffusion import Sigma
 from ats_ray._equations.operator import Operator
 from ats_ray._losses.conditions import DATE, INTERIOR, Conditions, on_boundary, on_dates
@@ -99,16 +100,7 @@ class Collocation:
 
     @cached_property
     def _from_noise(self) -> Callable[[Tensor], Tensor] | None:
-        """What turns σᵀ∇u into ∇u, where the equation needs that and σ has an inverse that is cheap to take."""
-        operator, axes = self._operator, self._operator.layout.axes
-        if not (operator.reads_grad or operator.drift_reads_u):
-            return None
-        sigma = operator.diffusion(self.points)
-        scale, mixing = sigma.scale.expand(len(self.points), -1)[:, :axes], sigma.mixing
-        if not scale.all() or (mixing is not None and (mixing.ndim == 3 or torch.linalg.matrix_rank(mixing) < axes)):
-            return None
-        inverse = None if mixing is None else torch.linalg.pinv(mixing[:axes])
-        return lambda noise: pad((noise if inverse is None else noise @ inverse) / scale, (0, operator.dim - axes))
+        return gradient_from_noise(self._operator, self.points)
 
     def _with_partners(self, terms: Tensor) -> Tensor:
         if self._conditions is None or not (count := len(self._conditions.paired)):
@@ -138,6 +130,18 @@ class Collocation:
         return self._inputs
 
 
+def gradient_from_noise(operator: Operator, points: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """What turns σᵀ∇u into ∇u, where the equation needs that and σ has an inverse that is cheap to take."""
+    if not (operator.reads_grad or operator.drift_reads_u):
+        return None
+    sigma, axes = operator.diffusion(points), operator.layout.axes
+    scale, mixing = sigma.scale.expand(len(points), -1)[:, :axes], sigma.mixing
+    if not scale.all() or (mixing is not None and (mixing.ndim == 3 or torch.linalg.matrix_rank(mixing) < axes)):
+        return None
+    inverse = None if mixing is None else torch.linalg.pinv(mixing[:axes])
+    return lambda noise: pad((noise if inverse is None else noise @ inverse) / scale, (0, operator.dim - axes))
+
+
 @dataclass(frozen=True)
 class RowSize:
     """The indicator `indp` for this loss: the size of the row that a candidate would have."""
@@ -145,8 +149,8 @@ class RowSize:
     operator: Operator
 
     def __call__(self, parents: Tensor, candidates: Tensor, network: Any, noise: Noise) -> Tensor:
-        points = candidates[:, : self.operator.width].double()
-        return Collocation(self.operator, network, points).rows(with_jacobian=False).residuals.abs().float()
+        chunks = candidates[:, : self.operator.width].double().split(rows_within(300_000, self.operator.width, 1024))
+        return torch.cat([Collocation(self.operator, network, x).rows(False).residuals for x in chunks]).abs().float()
 
 
 def has_boundary_rows(operator: Operator, network: Ansatz) -> bool:

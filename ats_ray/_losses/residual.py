@@ -29,7 +29,7 @@ def residual(batch: Batch, noise: Noise | None) -> Residual:
         directions = _probes(sigma, operator.space(jet.gradient), noise)
         combine = points.new_tensor([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])
     lower = operator.linearise(points, jet.value, grad)
-    first_order = operator.plus_time_slope(lower.value, jet.gradient)
+    first_order = lower.value + jet.gradient[:, 0] if operator.timed else lower.value
     return Residual(torch.add(first_order, jet.curvature(sigma, directions, combine), alpha=0.5), jet, lower, sigma)
 
 

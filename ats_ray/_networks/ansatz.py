@@ -7,6 +7,7 @@ summaries of x. Heads are the perceptron's outputs. Only a first part of the wei
 how much, and a later stage starts as the very same function.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from ats_ray._base.values import under
+from ats_ray._base.work import rows_within
 from ats_ray._equations.diffusion import Sigma
 from ats_ray._equations.exercise import Dates
 from ats_ray._networks.base import Jet, Network
@@ -30,6 +32,7 @@ from ats_ray._networks.taylor import Taylor, join, through_inputs
 
 _ROOT_OFFSET, _EARLY = 0.01, 0.05
 _UNDAMPED = 1000.0
+_MOST_NUMBERS = 300_000  # of the points in one pass, so that it stays in the cache
 
 
 class Stage(NamedTuple):
@@ -122,7 +125,8 @@ class Inputs:
         return [join([formula(self.points) for formula in formulas]).dense()] if len(formulas) else []
 
     @cached_property
-    def fixed(self) -> Taylor:
+    def fixed(self) -> list[Taylor]:
+        """The perceptron's first inputs. Where noises are many, those that have none stay apart."""
         parts = [self.one, *map(self._network.squash_features, self.features)]
         if self._shape.horizon is not None:
             parts += [self.clock.left * 3.0 - 1.5, power(self.clock.left + _ROOT_OFFSET, 0.5) * 3.0 - 2.0]
@@ -130,7 +134,7 @@ class Inputs:
             parts.append(self.period.inputs())
         if self._network.flow is not None:
             parts.append(self._network.flow.as_inputs(self.carried, self._network.centre, self._network.spread))
-        return join(parts + [self.coordinates] * self._shape.direct).dense()
+        return [join([*parts, self.coordinates]).dense()] if self._shape.direct else parts
 
     @cached_property
     def carriers(self) -> Taylor:
@@ -209,6 +213,8 @@ class Ansatz(Network):
         return self.shape.stages[int(self.growth[0])]
 
     def forward(self, points: Tensor) -> Tensor:
+        if len(points) > (rows := rows_within(_MOST_NUMBERS, self.shape.columns, len(points))):
+            return torch.cat([self(part) for part in points.split(rows)])
         inputs = Inputs(self, Taylor(self.admitted(points.to(self.weights.dtype))))
         u = self.expand(inputs, Tape(self.weights)).value
         return (u if self.floor is None else u.maximum(self.floor(inputs.points).value))[:, 0].to(points.dtype)
@@ -218,35 +224,40 @@ class Ansatz(Network):
 
     def expand(self, inputs: Inputs, tape: Tape) -> Taylor:
         """u as one function, without its floor."""
-        shape, given, deformed = self.shape, [inputs.fixed], None
+        shape, given, deformed = self.shape, list(inputs.fixed), None
         if self.deformation is not None:
             context = Context(inputs.clock, tape, self.places, inputs.scaled, self.stage.degree)
             deformed = DeformedPass(self.deformation, inputs.carried, context)
             exposed = deformed.begin()
-            given += [self.squash_exposed(join(exposed)[shape.exposed])] if shape.exposed else []
+            given += [self.squash_exposed(_chosen(exposed, shape.exposed))] if shape.exposed else []
         learnt, used = self._learnt(inputs, tape)
-        heads = through_inputs(lambda z: self._perceptron(z, used, inputs.one, tape), join(given + learnt))
+
+        def heads_of(parts: list[Taylor]) -> Taylor:
+            heads = self._perceptron(join(parts).dense(), used, inputs.one, tape)
+            # Each learnt carrier starts out with a part in u, or its weights would have no gradient.
+            return heads + self._first_shares(inputs, used, len(heads)) if learnt else heads
+
+        def unsteered(parts: list[Taylor]) -> Taylor:
+            *given, carriers, base = parts
+            terms = self._gated(inputs, base, carriers, given[len(given) - len(learnt) :], None) * heads_of(given)
+            return base + self._total(terms)
+
+        if deformed is not None and not self._steering and self.walls is None:  # all that is left has few inputs
+            return through_inputs(unsteered, [*given, *learnt, inputs.carriers, deformed.finish(None)[0]])
+        heads = through_inputs(heads_of, given + learnt)
         steering, heads = heads[: self._steering], heads[self._steering :]
-        carriers = [inputs.carriers, *learnt]
-        if learnt:  # each starts out with a part in u, or its weights would have no gradient
-            heads = heads + self._first_shares(inputs, used, len(heads))
         if deformed is None:
-            return self._total(join([join(carriers) * heads, *self._waves(inputs, tape)])) + shape.level
+            terms = join([inputs.carriers, *learnt]) * heads
+            return self._total(join([terms, *self._waves(inputs, tape)])) + shape.level
         assert self.deformation is not None
-        base, bumps = deformed.finish(steering[: self.deformation.heads])
-        left, own = inputs.clock.left, (base - shape.level) * (1 / shape.size)
-        early = inputs.clock.root if self.deformation.kinks else left * power(left + _EARLY, -1)
-        gated = [early, early * own]
-        if shape.prompt:
-            gated.append(inputs.carriers[1:] * left * power(left + _EARLY, -1))
+        (base, bumps), inside = deformed.finish(steering[: self.deformation.heads]), None
         if self.walls is not None:
             from_walls = DeformedPass(self.walls, inputs.points, context)
             from_walls.begin()
             inside, more = from_walls.finish(steering[self.deformation.heads :][: self.walls.heads])
-            layer = inside * -1.0 + 1.0
-            gated, bumps = [*gated, layer, layer * own, layer * inputs.clock.root], bumps + more
-        u = base + self._total(join([join([*gated, join([own, *carriers]) * left]) * heads, *bumps]))
-        if shape.on_walls is not None:
+            bumps = bumps + more
+        u = base + self._total(join([self._gated(inputs, base, inputs.carriers, learnt, inside) * heads, *bumps]))
+        if shape.on_walls is not None and inside is not None:
             u = (u - shape.on_walls) * inside + shape.on_walls
         if self.premium is None:
             return u
@@ -301,6 +312,21 @@ class Ansatz(Network):
             Flow(**under(tensors, "flow.")) if "flow.maps" in tensors else None,
         )
 
+    def _gated(
+        self, inputs: Inputs, base: Taylor, carriers: Taylor, learnt: list[Taylor], inside: Taylor | None
+    ) -> Taylor:
+        """What the heads multiply."""
+        assert self.deformation is not None
+        left, own = inputs.clock.left, (base - self.shape.level) * (1 / self.shape.size)
+        early = inputs.clock.root if self.deformation.kinks else left * power(left + _EARLY, -1)
+        gated = [early, early * own]
+        if self.shape.prompt:
+            gated.append(carriers[1:] * left * power(left + _EARLY, -1))
+        if inside is not None:
+            layer = inside * -1.0 + 1.0
+            gated += [layer, layer * own, layer * inputs.clock.root]
+        return join([*gated, join([own, carriers, *learnt]) * left])
+
     def _learnt(self, inputs: Inputs, tape: Tape) -> tuple[list[Taylor], list[int]]:
         """The summaries and quadratic forms in use, and their numbers among all."""
         count, most = self.stage.summaries, self.shape.stages[-1].summaries
@@ -346,6 +372,15 @@ class Ansatz(Network):
 
     def _total(self, terms: Taylor) -> Taylor:
         return terms @ terms.value.new_full((len(terms), 1), self.shape.size)
+
+
+def _chosen(parts: list[Taylor], numbers: list[int]) -> Taylor:
+    """Those of all the parts' functions, in ascending order. The rest are never copied."""
+    firsts = itertools.accumulate(map(len, parts), initial=0)
+    kept = [
+        (z, [k - first for k in numbers if 0 <= k - first < len(z)]) for z, first in zip(parts, firsts, strict=False)
+    ]
+    return join([z if len(own) == len(z) else z[own] for z, own in kept if own])
 
 
 class _AnsatzJet(Jet):

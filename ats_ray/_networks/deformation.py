@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ats_ray._networks.elementary import apply, chebyshev, power
-from ats_ray._networks.formula import KINKS, Formula, Layer
+from ats_ray._networks.formula import KINKS, Formula, Layer, terms_in_a_sum
 from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor, join
 
@@ -283,7 +283,7 @@ class DeformedPass:
 def _moves_single_columns(layer: Layer) -> bool:
     """Whether its own stretch and shift do all that those of the point would."""
     matrix = layer.arguments[0].matrices.get(0)
-    single = layer.sources == [0] and matrix is not None and (matrix.ndim == 1 or bool((matrix != 0).sum(0).max() <= 1))
+    single = layer.sources == [0] and matrix is not None and terms_in_a_sum(matrix) <= 1
     return single and layer.operation not in ("product", "maximum")
 
 

@@ -1,12 +1,13 @@
 """A user's function as a feed-forward network of elementary operations, which is stored as numbers and not as code."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
+from ats_ray._base.values import under
 from ats_ray._networks.elementary import apply, power
-from ats_ray._networks.taylor import Taylor
+from ats_ray._networks.taylor import MOST_OWNERS, Picks, Taylor
 
 KINKS = ("ramp", "step", "maximum")
 
@@ -16,25 +17,49 @@ class Affine(nn.Module):
 
     offset: Tensor
 
-    def __init__(self, matrices: dict[int, Tensor], offset: Tensor) -> None:
+    def __init__(self, matrices: Mapping[int, Tensor | Picks], offset: Tensor) -> None:
         super().__init__()
         self.sources = sorted(matrices)
         for source, matrix in matrices.items():
-            diagonal = matrix.ndim == 2 and len(matrix) == matrix.shape[1] and matrix.equal(matrix.diag().diag())
-            self.register_buffer(f"from_{source}", (matrix.diag() if diagonal else matrix).contiguous().clone())
+            if isinstance(matrix, Picks):
+                self.register_buffer(f"rows_{source}", matrix.rows.contiguous().clone())
+                matrix = matrix.weights
+            elif matrix.ndim == 2 and len(matrix) == matrix.shape[1] and matrix.equal(matrix.diag().diag()):
+                matrix = matrix.diag()
+            self.register_buffer(f"from_{source}", matrix.contiguous().clone())
         self.register_buffer("offset", offset.contiguous().clone())
 
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Any]) -> "Affine":
+        return cls(_matrices(tensors), tensors["offset"])
+
     @property
-    def matrices(self) -> dict[int, Tensor]:
-        """A diagonal one is a vector."""
-        return {source: self.get_buffer(f"from_{source}") for source in self.sources}
+    def matrices(self) -> dict[int, Any]:
+        """A diagonal one is a vector, and a large sparse one is `Picks`."""
+        return _matrices(self._buffers)
+
+    def times(self, gain: float) -> "Affine":
+        buffers = self.named_buffers()
+        return self.restore({name: each * gain if each.is_floating_point() else each for name, each in buffers})
 
     def forward(self, outputs: Sequence[Taylor] | dict[int, Taylor]) -> Taylor:
-        first, *others = (
-            outputs[source] * matrix if matrix.ndim == 1 else outputs[source] @ matrix
-            for source, matrix in self.matrices.items()
-        )
+        first, *others = (_product(outputs[source], matrix) for source, matrix in self.matrices.items())
         return sum(others, first) + self.offset
+
+
+def _matrices(tensors: Mapping[str, Any]) -> dict[int, Any]:
+    sources = sorted(int(name.removeprefix("from_")) for name in tensors if name.startswith("from_"))
+    pairs = {source: (tensors.get(f"rows_{source}"), tensors[f"from_{source}"]) for source in sources}
+    return {source: weights if rows is None else Picks(rows, weights) for source, (rows, weights) in pairs.items()}
+
+
+def _product(z: Taylor, matrix: Tensor | Picks) -> Taylor:
+    return z.picked(matrix) if isinstance(matrix, Picks) else z * matrix if matrix.ndim == 1 else z @ matrix
+
+
+def terms_in_a_sum(matrix: Tensor | Picks) -> int:
+    """At most."""
+    return len(matrix.rows) if isinstance(matrix, Picks) else 1 if matrix.ndim == 1 else int((matrix != 0).sum(0).max())
 
 
 class Layer(nn.Module):
@@ -85,6 +110,17 @@ class Formula(nn.Module):
             outputs.append(layer.operate(*(argument(outputs) for argument in layer.arguments)))
         return outputs
 
+    def slopes_held(self, columns: int, correlated: bool) -> int:
+        """About how many the layers hold for one point. A unit that reads few columns holds only those."""
+        reads, total = [1], 0
+        for layer in self.layers:
+            terms = [(source, matrix) for argument in layer.arguments for source, matrix in argument.matrices.items()]
+            count = sum(reads[source] * terms_in_a_sum(matrix) for source, matrix in terms)
+            count = count if count <= (1 if correlated else MOST_OWNERS) else columns
+            reads.append(columns if layer.operation == "maximum" else count)
+            total += count * layer.inputs
+        return total
+
     def giving(self, result: Affine) -> "Formula":
         """The formula of another result, without the layers that it does not need."""
         needed = set(result.sources)
@@ -104,9 +140,7 @@ class Formula(nn.Module):
     @classmethod
     def restore(cls, description: list[list[Any]], tensors: dict[str, Tensor]) -> "Formula":
         def affine(prefix: str) -> Affine:
-            start = f"{prefix}from_"
-            matrices = {int(name.removeprefix(start)): each for name, each in tensors.items() if name.startswith(start)}
-            return Affine(matrices, tensors[f"{prefix}offset"])
+            return Affine.restore(under(tensors, prefix))
 
         layers = [
             Layer(operation, number, [affine(f"layers.{index}.arguments.{place}.") for place in range(arguments)])

@@ -66,30 +66,26 @@ class Tape:
             return self.dense(places, basis)
         assert basis.rate is not None
         both = torch.stack([basis.value, basis.rate], 1)
-        result, noise = both @ matrix, basis.noise[..., None]
-        by_column = basis.by_column(noise * matrix)
-        self._note(places, [result, by_column], lambda a, b: (both.mT @ a).addcmul_(noise, b[:, basis.owners]))
+        assert basis.owners is not None
+        result, noise, owners = both @ matrix, basis.noise[:, 0, :, None], basis.owners[0]
+        by_column = basis.by_column((noise * matrix)[:, None])
+        self._note(places, [result, by_column], lambda a, b: (both.mT @ a).addcmul_(noise, b[:, owners]))
         return basis.combined(result[:, 0], result[:, 1], by_column)
 
     def quadratic(self, places: Tensor, y: Taylor) -> Taylor:
         """Quadratic forms yᵀQy in the last columns of a point, with (forms, upper triangle) places."""
-        d, first = len(y), y.columns - len(y)
+        d = len(y)
         i, j = torch.triu_indices(d, d, device=y.value.device)
         forms = y.value.new_zeros(len(places), d, d)
         forms[:, i, j] = self._at(places) / 2
-        forms = forms + forms.mT
-        half_slope = (y.value @ forms).permute(1, 2, 0)
-        value = (half_slope * y.value[..., None]).sum(1)
-        if y.rate is None:
-            return Taylor(value)
-        rate = 2 * (half_slope * y.rate[..., None]).sum(1)
-        if y.noise is None:
-            self._note(places, [value, rate], lambda *slopes: _quadratic_rows(y, None, i, j, *slopes))
-            return Taylor(value, rate)
-        covariance = y.noise[:, i] * y.noise[:, j] * _correlation(y, first)[..., i, j]
-        rate, noise = rate + covariance @ self._at(places).T, 2 * half_slope * y.noise[..., None]
-        self._note(places, [value, rate, noise], lambda *slopes: _quadratic_rows(y, covariance, i, j, *slopes))
-        return y.combined(value, rate, torch.nn.functional.pad(noise, (0, 0, first, 0)))
+        result = _by_own_noises(forms + forms.mT, y)
+        if result.rate is None:
+            return result
+        if result.noise is None:
+            self._note(places, [result.value, result.rate], lambda *slopes: _quadratic_rows(y, i, j, *slopes))
+            return result
+        self._note(places, [result.value, result.rate, result.noise], lambda *slopes: _quadratic_rows(y, i, j, *slopes))
+        return _mixed(y, result)
 
     def _at(self, places: Tensor) -> Tensor:
         return self._weights[places.to(self._weights.device)]
@@ -101,35 +97,46 @@ class Tape:
 
 def quadratic_forms(forms: Tensor, y: Taylor) -> Taylor:
     """yᵀQy in the last columns of a point, for fixed symmetric (forms, d, d) matrices."""
-    half_slope, first = (y.value @ forms).permute(1, 2, 0), y.columns - len(y)
+    return _mixed(y, _by_own_noises(forms, y))
+
+
+def _by_own_noises(forms: Tensor, y: Taylor) -> Taylor:
+    """The forms, with (n, d, forms) slopes along the noise of each column."""
+    half_slope = (y.value @ forms).permute(1, 2, 0)
     value = (half_slope * y.value[..., None]).sum(1)
     if y.rate is None:
         return Taylor(value)
     rate = 2 * (half_slope * y.rate[..., None]).sum(1)
     if y.noise is None:
         return Taylor(value, rate)
-    if (correlation := _correlation(y, first)).ndim == 2:
-        rate = rate + (y.noise @ (forms * correlation) * y.noise).sum(-1).T
+    if (correlation := _correlation(y)).ndim == 2:
+        rate = rate + (y.noise[:, 0] @ (forms * correlation) * y.noise[:, 0]).sum(-1).T
     else:
-        rate = rate + (y.noise[..., None] * y.noise[:, None] * correlation).flatten(1) @ forms.flatten(1).T
-    return y.combined(value, rate, torch.nn.functional.pad(2 * half_slope * y.noise[..., None], (0, 0, first, 0)))
+        rate = rate + (y.noise.mT * y.noise * correlation).flatten(1) @ forms.flatten(1).T
+    return Taylor(value, rate, 2 * half_slope * y.noise.mT)
 
 
-def _correlation(y: Taylor, first: int) -> Tensor:
+def _mixed(y: Taylor, forms: Taylor) -> Taylor:
+    if forms.noise is None:
+        return forms
+    return y.combined(forms.value, forms.rate, torch.nn.functional.pad(forms.noise, (0, 0, y.columns - len(y), 0)))
+
+
+def _correlation(y: Taylor) -> Tensor:
     assert y.frame is not None
     if y.frame.rows is None:
         return torch.eye(len(y)).to(y.value)
     rows = y.value.new_zeros(*y.frame.rows.shape[:-2], len(y), y.frame.rows.shape[-1])
-    rows[..., y.frame.noisy - first, :] = y.frame.rows
+    rows[..., y.frame.noisy - (y.columns - len(y)), :] = y.frame.rows
     return rows @ rows.mT
 
 
-def _quadratic_rows(
-    y: Taylor, covariance: Tensor | None, i: Tensor, j: Tensor, by_value: Tensor, by_rate: Tensor, *by_noise: Tensor
-) -> Tensor:
+def _quadratic_rows(y: Taylor, i: Tensor, j: Tensor, by_value: Tensor, by_rate: Tensor, *by_noise: Tensor) -> Tensor:
     assert y.rate is not None
     partner = by_value[..., None] * y.value[:, None] / 2 + by_rate[..., None] * y.rate[:, None]
     if y.noise is not None:
-        partner += by_noise[0].mT * y.noise[:, None]
+        partner += by_noise[0].mT * y.noise
     rows = (partner[..., i] * y.value[:, None, j]).addcmul_(partner[..., j], y.value[:, None, i])
-    return rows if covariance is None else rows.addcmul_(by_rate[..., None], covariance[:, None])
+    if y.noise is None:
+        return rows
+    return rows.addcmul_(by_rate[..., None], y.noise[..., i] * y.noise[..., j] * _correlation(y)[..., None, i, j])

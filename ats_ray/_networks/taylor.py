@@ -6,12 +6,22 @@ and functions of them follow Itô's rules, so one pass through a network gives i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ats_ray._equations.diffusion import Sigma
+
+MOST_OWNERS = 16
+_MANY = 32  # functions, from which it pays to keep track of several owners each
+
+
+class Picks(NamedTuple):
+    """A sparse matrix. Each column is the weighted sum of a few rows."""
+
+    rows: Tensor  # (terms, k)
+    weights: Tensor
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,10 @@ class Frame:
     noisy: Tensor  # the columns of a point that have noise
     rows: Tensor | None = None  # their unit rows of σ, (·, m) or (n, ·, m); None for the identity
     metric: Tensor | None = None  # (n, r, r) inner products, where the directions are not orthonormal
+
+    @property
+    def sources(self) -> int:
+        return len(self.noisy) if self.rows is None else self.rows.shape[-1]
 
     def mix(self, by_column: Tensor) -> Tensor:
         """(n, width, k) slopes along the columns' own noises, as (n, m, k) slopes along independent ones."""
@@ -32,8 +46,8 @@ class Frame:
 class Taylor:
     """With no `rate` it is only a value. With no `noise`, it depends on the time alone.
 
-    Where each function depends on one column of the point, `owners` names those columns and `noise` is (n, k). That
-    keeps the cost of a function of single coordinates linear in d. Otherwise `noise` is (n, m, k).
+    `noise` is (n, m, k). Where each function depends on only b columns of the point, `owners`, (b, k), names them, and
+    `noise` is (n, b, k). That keeps the cost linear in d. Only independent noises allow more than one owner.
     """
 
     value: Tensor
@@ -57,8 +71,8 @@ class Taylor:
         scale = scale.expand(n, -1)
         noisy = scale.any(0).nonzero()[:, 0]
         frame = Frame(noisy + first, None if rows is None else rows.index_select(-2, noisy))
-        noise = torch.nn.functional.pad(scale, (first, 0))
-        return cls(points, velocity, noise, torch.arange(width, device=points.device), frame, width)
+        noise = torch.nn.functional.pad(scale, (first, 0))[:, None]
+        return cls(points, velocity, noise, torch.arange(width, device=points.device)[None], frame, width)
 
     def __getitem__(self, units: Any) -> "Taylor":
         rate, noise, owners = (each if each is None else each[..., units] for each in self._parts)
@@ -105,9 +119,8 @@ class Taylor:
     def covariance(self, other: "Taylor") -> Tensor:
         """∇fᵀσσᵀ∇g of two that are alike."""
         assert self.noise is not None and other.noise is not None and self.frame is not None
-        if self.owners is not None:
-            return self.noise * other.noise
-        return (self.noise * (other.noise if self.frame.metric is None else self.frame.metric @ other.noise)).sum(1)
+        products = self.noise * (other.noise if self.frame.metric is None else self.frame.metric @ other.noise)
+        return products.squeeze(1) if products.shape[1] == 1 else products.sum(1)
 
     def __matmul__(self, matrix: Tensor) -> "Taylor":
         """Fixed linear combinations, one for each column of the matrix."""
@@ -116,20 +129,25 @@ class Taylor:
             return Taylor(
                 value, rate, None if self.noise is None else self.noise @ matrix, None, self.frame, self.columns
             )
-        used = matrix != 0
-        owners = torch.where(used, self.owners[:, None], -1).amax(0)
-        if ((self.owners[:, None] == owners) | ~used).all():
-            return replace(self, value=value, rate=rate, noise=self.noise @ matrix, owners=owners.clamp(min=0))
+        used, k = matrix != 0, matrix.shape[1]
+        if len(self.owners) == 1:
+            owners = torch.where(used, self.owners.T, -1).amax(0, keepdim=True)
+            if ((owners == self.owners.T) | ~used).all():
+                return replace(self, value=value, rate=rate, noise=self.noise @ matrix, owners=owners.clamp(min=0))
         if (used.sum(1) <= 1).all():  # each function goes into one sum, as in a sum over groups
-            places, k = self.owners * matrix.shape[1] + used.int().argmax(1), matrix.shape[1]
-            flat = value.new_zeros(len(value), self.columns * k).index_add_(1, places, self.noise * matrix.sum(1))
-            return self.combined(value, rate, flat.view(len(value), -1, k))
+            return self._summed(value, rate, self.noise * matrix.sum(1), used.int().argmax(1), k)
         return self.combined(value, rate, self.by_column(self.noise[..., None] * matrix))
 
+    def picked(self, matrix: Picks) -> "Taylor":
+        """The same with a sparse matrix."""
+        first, *others = (self._at(rows) * weights for rows, weights in zip(*matrix, strict=True))
+        return sum(others, first)
+
     def by_column(self, slopes: Tensor) -> Tensor:
-        """(n, k, ·) slopes, added up for each column that owns them."""
+        """(n, b, k, ·) slopes, added up for each column that owns them."""
         assert self.owners is not None
-        return slopes.new_zeros(len(slopes), self.columns, slopes.shape[-1]).index_add_(1, self.owners, slopes)
+        total = slopes.new_zeros(len(slopes), self.columns, slopes.shape[-1])
+        return total.index_add_(1, self.owners.flatten(), slopes.flatten(1, 2))
 
     def combined(self, value: Tensor, rate: Tensor | None, by_column: Tensor) -> "Taylor":
         """Functions of many columns, in this one's frame."""
@@ -139,8 +157,10 @@ class Taylor:
     def dense(self) -> "Taylor":
         if self.noise is None or self.owners is None:
             return self
-        own = torch.nn.functional.one_hot(self.owners, self.columns).T.to(self.noise)
-        return self.combined(self.value, self.rate, self.noise[:, None] * own)
+        if len(self) < _MANY and len(self.owners) == 1:
+            own = self.owners == torch.arange(self.columns, device=self.owners.device)[:, None]
+            return self.combined(self.value, self.rate, self.noise * own)
+        return self._summed(self.value, self.rate, self.noise, torch.arange(len(self)).to(self.owners), len(self))
 
     def without_noise(self) -> "Taylor":
         return Taylor(self.value, self.rate)
@@ -149,8 +169,21 @@ class Taylor:
     def _parts(self) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
         return self.rate, self.noise, self.owners
 
+    def _at(self, units: Tensor) -> "Taylor":
+        """A run of neighbours is a view, which costs nothing."""
+        first = int(units[0])
+        in_a_row = units.equal(torch.arange(first, first + len(units), device=units.device))
+        return self[slice(first, first + len(units)) if in_a_row else units]
+
+    def _summed(self, value: Tensor, rate: Tensor | None, noise: Tensor, sums: Tensor, count: int) -> "Taylor":
+        """`count` functions, given the one into which each of this one's goes."""
+        assert self.owners is not None
+        places = (self.owners * count + sums).flatten()
+        flat = value.new_zeros(len(value), self.columns * count).index_add_(1, places, noise.flatten(1))
+        return self.combined(value, rate, flat.view(len(value), -1, count))
+
     def _scaled_noise(self, factor: Tensor) -> Tensor | None:
-        return None if self.noise is None else self.noise * (factor[:, None] if self.owners is None else factor)
+        return None if self.noise is None else self.noise * factor[:, None]
 
     def _with(self, value: Tensor, rate: Tensor | None, noise: Tensor | None) -> "Taylor":
         """Others in the same form. Every part is made as wide as the value, in case one function was broadcast."""
@@ -170,7 +203,7 @@ def join(parts: Sequence[Taylor]) -> Taylor:
     rate, noisy = torch.cat([part.rate for part in parts], -1), [p for p in parts if p.noise is not None]  # type: ignore[misc]
     if not noisy:
         return Taylor(value, rate)
-    if len(noisy) == len(parts) and all(part.owners is not None for part in parts):
+    if len(noisy) == len(parts) and all(part.owners is not None and len(part.owners) == 1 for part in parts):
         noise, owners = (torch.cat([getattr(part, name) for part in parts], -1) for name in ("noise", "owners"))
         return replace(noisy[0], value=value, rate=rate, noise=noise, owners=owners)
     noises = [part.dense().noise for part in parts]
@@ -180,15 +213,18 @@ def join(parts: Sequence[Taylor]) -> Taylor:
     return replace(noisy[0], value=value, rate=rate, noise=noise, owners=None)
 
 
-def through_inputs(function: Callable[[Taylor], Taylor], inputs: Taylor) -> Taylor:
+def through_inputs(function: Callable[[list[Taylor]], Taylor], inputs: list[Taylor]) -> Taylor:
     """function(inputs). Where the inputs are far fewer than the noises, derivatives are carried in the inputs."""
-    inputs = inputs.dense()
-    if inputs.noise is None or inputs.frame is None or inputs.noise.shape[1] <= 1.5 * len(inputs):
+    noisy = [part for part in inputs if part.noise is not None]
+    frame, count = noisy[0].frame if noisy else None, sum(map(len, noisy))
+    if frame is None or frame.sources <= 1.5 * count:
         return function(inputs)
-    axes = torch.eye(len(inputs)).to(inputs.value).expand(len(inputs.value), -1, -1)
-    result = function(replace(inputs, noise=axes, frame=replace(inputs.frame, metric=inputs.noise.mT @ inputs.noise)))
+    noise = torch.cat([part.dense().noise.mT for part in noisy], 1)  # type: ignore[union-attr]
+    own = replace(frame, metric=noise @ noise.mT)
+    axes = iter(torch.eye(count).to(noise).expand(len(noise), -1, -1).split(list(map(len, noisy)), 2))
+    result = function([z if z.noise is None else replace(z, noise=next(axes), owners=None, frame=own) for z in inputs])
     assert result.noise is not None
-    return replace(result, noise=inputs.noise @ result.noise, frame=inputs.frame)
+    return replace(result, noise=(result.noise.mT @ noise).mT, frame=frame)
 
 
 def _alike(a: Taylor, b: Taylor) -> tuple[Taylor, Taylor]:
@@ -197,9 +233,23 @@ def _alike(a: Taylor, b: Taylor) -> tuple[Taylor, Taylor]:
         return a, b
     if a.noise is None:
         return b, a
-    if a.owners is not None and b.owners is not None and (a.owners is b.owners or bool((a.owners == b.owners).all())):
+    if a.owners is None or b.owners is None or a.frame is None:
+        return a.dense(), b.dense()
+    if a.owners is b.owners or (len(a.owners) == len(b.owners) and bool((a.owners == b.owners).all())):
         return a, b
-    return a.dense(), b.dense()
+    if len(a) != len(b) or len(a) < _MANY or a.frame.rows is not None:
+        return a.dense(), b.dense()
+    ordered, order = torch.cat([a.owners, b.owners]).sort(0)
+    ranks = (ordered.diff(dim=0, prepend=ordered[:1]) != 0).cumsum(0)
+    if (count := int(ranks.max()) + 1) > MOST_OWNERS:
+        return a.dense(), b.dense()
+    owners, slots = ordered[-1:].repeat(count, 1).scatter_(0, ranks, ordered), ranks.scatter(0, order, ranks)
+
+    def widened(z: Taylor, noise: Tensor, own: Tensor) -> Taylor:
+        empty = noise.new_zeros(len(noise), count, len(z))
+        return replace(z, noise=empty.scatter_add_(1, own.expand_as(noise), noise), owners=owners)
+
+    return widened(a, a.noise, slots[: len(a.owners)]), widened(b, b.noise, slots[len(a.owners) :])
 
 
 def _sum(a: Tensor | None, b: Tensor | None) -> Tensor | None:

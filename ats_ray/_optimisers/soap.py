@@ -4,7 +4,7 @@ Written here because equal layers are stacked and stepped in one batched product
 With `largest_side=0` nothing is rotated, and it is plain Adam.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,25 +14,18 @@ _REFRESH_STEPS = 12
 
 class Soap:
     def __init__(self, parameters: Iterable[Tensor], betas: tuple[float, float], largest_side: int, eps: float) -> None:
-        self.parameters = [parameter for parameter in parameters if parameter.requires_grad and parameter.numel()]
+        self.parameters = list(parameters)
         self._betas, self._eps = betas, eps
         self.states = [_initial_state(_stacked(parameter.data), largest_side) for parameter in self.parameters]
 
-    def zero_grad(self) -> None:
-        for parameter in self.parameters:
-            if parameter.grad is not None:
-                parameter.grad.zero_()
-
-    def step(self, count: int, learning_rate: float) -> None:
+    def step(self, gradients: Sequence[Tensor], count: int, learning_rate: float) -> None:
         """Take step number `count`, which starts at 1."""
         first, second = self._betas
         debias = (1 - second**count) ** 0.5
-        for parameter, state in zip(self.parameters, self.states, strict=True):
-            if parameter.grad is None:
-                continue
+        for parameter, gradient, state in zip(self.parameters, gradients, self.states, strict=True):
             if (count % _REFRESH_STEPS == 0 or 1 < count <= 5) and ("left" in state or "right" in state):
                 _refresh(state)
-            rotated = _rotate(_stacked(parameter.grad), state, back=False)
+            rotated = _rotate(_stacked(gradient), state, back=False)
             if "left" in state:
                 state["left_moment"].baddbmm_(rotated, rotated.mT, beta=second, alpha=1 - second)
             if "right" in state:

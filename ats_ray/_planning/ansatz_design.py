@@ -13,10 +13,10 @@ from ats_ray._base.settings import Settings
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.slopes import terminal_slopes
 from ats_ray._networks.ansatz import Ansatz, Shape, Stage
-from ats_ray._networks.formula import KINKS, Affine, Formula
+from ats_ray._networks.formula import KINKS, Formula
 from ats_ray._networks.premium import PERIOD_INPUTS
 from ats_ray._planning.ansatz_scales import fit_squash, price_axes, scale_deformation, scale_inputs
-from ats_ray._planning.data_features import Features, find_features, independent
+from ats_ray._planning.data_features import MANY_AXES, Features, find_features, independent
 from ats_ray._planning.geometry import wall_distances
 from ats_ray._planning.pilot import Pilot
 from ats_ray._planning.tracing import trace
@@ -24,6 +24,7 @@ from ats_ray._planning.transport import moving_frame
 
 _FEW, _SEVERAL = 4, 12  # dimensions
 _MOST_EXPOSED = 12
+_MOST_SLOPES, _MOST_MIXING, _MOST_OWN = 500_000, 1024**2, 512  # for a point; entries; axes with weights of their own
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _MOST_BUILT_WALLS = 8  # the product of more layers is too poor a start
 _WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
@@ -34,11 +35,21 @@ _LOW = [Stage(width, degree, 0) for width, degree in ((8, 2), (12, 3), (17, 4), 
 _HIGH = [Stage(*each) for each in ((8, 0, 0), (10, 2, 1), (14, 3, 2), (19, 4, 4), (26, 5, 5), (34, 5, 6), (44, 5, 8))]
 
 
+def is_affordable(operator: Operator, pilot: Pilot) -> bool:
+    """In very many dimensions, only if the terminal function can be built in at a cost that is linear in d."""
+    if operator.dim <= MANY_AXES or operator.exercise is not None:
+        return True
+    mixing = operator.diffusion(pilot.points[:2]).mixing
+    if not operator.region.follows_paths or (mixing is not None and (mixing.ndim > 2 or mixing.numel() > _MOST_MIXING)):
+        return False
+    terminal = _terminal(operator, pilot)
+    held = math.inf if terminal is None else terminal.slopes_held(operator.width, correlated=mixing is not None)
+    return held <= _MOST_SLOPES
+
+
 def design_ansatz(operator: Operator, settings: Settings, pilot: Pilot) -> Ansatz:
     points = torch.cat([pilot.points, pilot.boundary]).double()
-    terminal = None
-    if operator.timed:
-        terminal = _trace_paid(lambda rows: operator.terminal(x=operator.space(rows)), operator, pilot)
+    terminal = _terminal(operator, pilot) if operator.timed else None
     features = Features([], [], 0)
     if settings.features:
         features = find_features(operator, pilot, points, with_terminal=operator.timed and terminal is None)
@@ -73,7 +84,7 @@ def _build(
         waves=0 if wavenumbers is None else _WAVES[operator.dim - 1],
         basis=min(max(300 // dim, 2), 10),
         quadratics=forms * (dim > _FEW),
-        stages=_LOW if dim <= _FEW else _HIGH,
+        stages=_LOW if dim <= _FEW else _HIGH if dim <= _MOST_OWN else [Stage(each.width, 0, 0) for each in _HIGH],
         positive=(1 + operator.stepper.rooted.nonzero()[:, 0]).tolist() if operator.region.follows_paths else [],
         prompt=terminal is not None and operator.walls is not None and bool(features.carriers),
         dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
@@ -99,6 +110,10 @@ def _build(
     return network
 
 
+def _terminal(operator: Operator, pilot: Pilot) -> Formula | None:
+    return _trace_paid(lambda rows: operator.terminal(x=operator.space(rows)), operator, pilot)
+
+
 def _trace_paid(function: Callable[[Tensor], Tensor], operator: Operator, pilot: Pilot) -> Formula | None:
     prices = torch.nn.functional.pad(price_axes(operator), (1, 0))
     return trace(function, torch.cat([pilot.points, pilot.boundary]), prices)
@@ -115,8 +130,7 @@ def _payoff(operator: Operator, pilot: Pilot) -> Formula | None:
     if result.sources != [len(formula.layers)] or result.offset.any() or (last.operation, last.units) != ("ramp", 1):
         return formula
     gain, level = float(result.matrices[result.sources[0]]), last.arguments[0]
-    signed = Affine({source: gain * matrix for source, matrix in level.matrices.items()}, gain * level.offset)
-    return formula.giving(signed) if gain > 0 else formula
+    return formula.giving(level.times(gain)) if gain > 0 else formula
 
 
 def _inside(operator: Operator, pilot: Pilot) -> Formula | None:

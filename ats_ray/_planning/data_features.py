@@ -23,6 +23,7 @@ from ats_ray._planning.ridges import ridge_directions
 from ats_ray._planning.second_order import second_order
 from ats_ray._planning.tracing import trace
 
+MANY_AXES = 256  # past this, nothing may cost d²
 _MOST_UNITS, _MOST_FROM_EACH = 4, 8
 _INDEPENDENT = 1e-4  # of a quantity's spread, which the others must leave unexplained
 _FEW_AXES, _SEVERAL_AXES, _THIN, _CORNER = 3, 12, 0.05, 1e-4
@@ -86,7 +87,10 @@ def _of_data(operator: Operator, pilot: Pilot, points: Tensor, with_terminal: bo
         for value in operator.walls.values if len(edge) else ():
             formulas.append(trace(lambda rows, f=value: f(**operator.place(rows)), edge))  # type: ignore[misc]
     yield from ((parts, True) for each in formulas if (parts := _smooth_parts(each, operator)) is not None)
-    if operator.layout.axes > _FEW_AXES + 1 and (ridges := ridge_directions(operator, pilot, with_terminal)).numel():
+    if (
+        _FEW_AXES + 1 < operator.layout.axes <= MANY_AXES
+        and (ridges := ridge_directions(operator, pilot, with_terminal)).numel()
+    ):
         matrix = ridges.new_zeros(points.shape[1], ridges.shape[1])
         matrix[operator.layout.state] = ridges
         yield Formula([], Affine({0: matrix}, -points.mean(0) @ matrix)), False

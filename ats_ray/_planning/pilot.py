@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ats_ray._base.errors import InputError
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.work import rows_within
 from ats_ray._equations.domains import corners
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.regions import with_walls
@@ -17,7 +18,7 @@ from ats_ray._networks.base import Network
 from ats_ray._planning.peaks import Peaks, find_peaks
 from ats_ray._sampling.paths import Paths
 
-_POINTS = 2048
+_POINTS, _LEAST_POINTS, _NUMBERS = 2048, 256, 2_500_000
 
 
 class Scales(BaseModel):
@@ -66,8 +67,8 @@ def _follow_paths(operator: Operator, noise: Noise) -> Pilot:
         operator.require_finite(points, None, None)
     level = float(operator.terminal.finite(x=plain[-1, :, 1:]).mean())
     paths, guess = Paths(stepper, _moments(plain[..., 1:].flatten(0, 1))[1]), _TerminalGuess(operator, level)
-    walkers = paths.start(_POINTS, guess, noise)
-    points, ends = walkers[:, :-1], paths.ends(walkers, _POINTS, guess, noise)
+    walkers = paths.start(rows_within(_NUMBERS, operator.width, _POINTS, _LEAST_POINTS), guess, noise)
+    points, ends = walkers[:, :-1], paths.ends(walkers, len(walkers), guess, noise)
     _require_no_overflow(ends)
     operator.require_separate_rows(ends[:16])
     values = operator.terminal.finite(x=ends[:, 1:]).double()

@@ -16,16 +16,19 @@ from ats_ray._losses.base import Units
 from ats_ray._losses.least_squares import RowSize, has_boundary_rows
 from ats_ray._networks.ansatz import Ansatz
 from ats_ray._networks.base import Network
+from ats_ray._planning.ansatz_design import is_affordable
 from ats_ray._planning.network_design import design_network
 from ats_ray._planning.pilot import Pilot, Scales, run_pilot
-from ats_ray._planning.recipes import resolve
+from ats_ray._planning.recipes import is_default, resolve
 from ats_ray._planning.sampling_design import build_scheme
 from ats_ray._sampling.climb import Deep
 from ats_ray._sampling.parts import Scheme
+from ats_ray._sampling.ranked import Ranked
 from ats_ray._sampling.shard import Shard
 from ats_ray._sampling.tilted import TiltedPaths
 
 _CLIMBED_AXES, _LOCAL = 4, 0.1  # with more axes, walkers climb only if the source lies in this share of the domain
+_FEW_WALKERS = 16_384  # whose scores are themselves a small summary
 _MARCHING = 3  # times the default budget
 _DEAREST_SCORE = 100e-6  # seconds
 
@@ -51,6 +54,8 @@ def make_plan(equation: Equation, options: Options, module: nn.Module | None = N
     """The plan of a new run."""
     operator = Operator(equation)
     pilot = run_pilot(operator, options.seed or 0)
+    if module is None and is_default(options) and not is_affordable(operator, pilot):
+        options = options.model_copy(update={"recipe": "soap"})
     settings = resolve(options, operator, pilot.scales, own_network=module is not None)
     network = design_network(operator, settings, pilot, module, may_widen=options.width is None)
     settings = settings.model_copy(update={"width": network.describe().get("width", settings.width)})
@@ -76,6 +81,8 @@ def _is_local(operator: Operator, pilot: Pilot) -> bool:
 
 def assemble(operator: Operator, settings: Settings, pilot: Pilot, network: Network) -> Plan:
     scheme = build_scheme(operator, settings, pilot.scales, None if pilot.peaks is None else pilot.peaks.summits)
+    if settings.selection == "proportional" and settings.candidates > 1 and scheme.points > _FEW_WALKERS:
+        scheme = replace(scheme, selection=Ranked())
     if isinstance(network, Ansatz):
         if settings.indicator == "indp":
             scheme = replace(scheme, indicator=RowSize(operator))

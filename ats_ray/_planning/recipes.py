@@ -28,19 +28,26 @@ _MOST_EXACT_SOURCES = 4  # past this, an exact trace costs more than its lower n
 _BATCH = 256
 _STEPS, _PATIENCE = 4500, 10  # the budget, and how many times more a run may take to meet a tolerance
 _MANY_ASSETS = 6  # times the budget, at most, for early exercise
-_MOST_EXACT_DIMENSIONS = 256
+_USUAL_AXES, _MANY_AXES = 1000, 2.5  # past that many, points get fewer, and the budget grows by up to this
 _OF_GRADIENT_DESCENT = {"network", "method", "learning_rate", "width", "depth", "batch", "round_steps", "time_step"}
 
 
+def is_default(options: Options) -> bool:
+    """Whether the options leave the choice of solver to us."""
+    return options.recipe in (None, "default") and not options.given().keys() & _OF_GRADIENT_DESCENT
+
+
 def _default(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[str, Any]:
-    """Gauss-Newton, unless an exact trace costs too much or a setting of gradient descent is given."""
-    if (operator.dim > _MOST_EXACT_DIMENSIONS and operator.exercise is None) or given.keys() & _OF_GRADIENT_DESCENT:
+    """Gauss-Newton, unless a setting of gradient descent is given."""
+    if given.keys() & _OF_GRADIENT_DESCENT:
         return _soap(operator, scales, given)
     usual = 1 if operator.exercise is None else min(max(operator.layout.axes / 8, 1), _MANY_ASSETS)
+    vast = max(operator.dim / _USUAL_AXES, 1)
+    usual *= min(math.sqrt(vast), _MANY_AXES)
     steps = given.get("steps", _STEPS * (_PATIENCE if "tolerance" in given else usual))
     if "time_limit" in given and "steps" not in given:
         steps = given["time_limit"] / work.STEP
-    points = given.get("points", 2048 * min(max(round(4 * math.sqrt(steps / _STEPS)), 1), 8))
+    points = given.get("points", 2048 * min(max(round(4 * math.sqrt(steps / _STEPS) / vast), 1), 8))
     return _soap(operator, scales, given) | {
         "method": "pinn",
         "indicator": "indp",

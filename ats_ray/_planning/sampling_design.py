@@ -14,7 +14,7 @@ from ats_ray._sampling.fixed_steps import BellmanSteps, BrownianSteps, TimeSlice
 from ats_ray._sampling.indicators import EmpiricalGap, PairedDifferences, ResidualSize, TemporalDifference
 from ats_ray._sampling.parts import Indicator, Process, Scheme
 from ats_ray._sampling.paths import FreshPaths, Paths
-from ats_ray._sampling.selections import SELECTIONS, select_local, select_rad
+from ats_ray._sampling.selections import SELECTIONS, Central, select_rad
 
 _BELLMAN_FORMS = {"ind1": (False, False), "ind2": (False, True), "ind3": (True, False), "ind4": (True, True)}
 _PROBE_STEP = 1e-3  # of the time over which u changes
@@ -48,7 +48,7 @@ INDICATORS: dict[str, Callable[[Operator, Settings, Scales], Indicator]] = {
 def build_scheme(operator: Operator, settings: Settings, scales: Scales, summits: torch.Tensor | None = None) -> Scheme:
     _refuse_steps_through_walls(operator, settings)
     indicator = None if settings.indicator is None else INDICATORS[settings.indicator](operator, settings, scales)
-    selection = select_rad if settings.sampler == "rad" else SELECTIONS.get(settings.selection or "", select_local)
+    selection = Central(select_rad) if settings.sampler == "rad" else SELECTIONS[settings.selection or "local"]
     process = (
         _paths(operator, settings, scales) if operator.region.follows_paths else _walk(operator, settings, summits)
     )

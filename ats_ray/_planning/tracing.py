@@ -1,6 +1,6 @@
 """Turning a user's torch function into a `Formula`, by watching the operations that it runs.
 
-Only nonlinear operations need a rule. Any other is applied to unit vectors, which gives its matrix. The formula is
+Only nonlinear operations need a rule. Any other is called on a few vectors, which gives its matrix. The formula is
 then compared with the function on many points, so whatever was misread gives no formula and never a wrong one.
 """
 
@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from ats_ray._base.work import PlainDispatchMode
 from ats_ray._networks.formula import Formula
 from ats_ray._networks.taylor import Taylor
+from ats_ray._planning.matrices import Untraceable
 from ats_ray._planning.symbols import Symbol, Workings
 
 _MOST_OPERATIONS, _MOST_SUBSETS = 600, 500
@@ -55,7 +56,10 @@ def trace(function: Callable[[Tensor], Tensor], points: Tensor, prices: Tensor |
                 found = _replay(operation, *tree_map(partial(_stand_in, symbols), (args, kwargs)))
                 pairs = zip(tree_leaves(output), tree_leaves(found), strict=True)
                 symbols |= {id(tensor): symbol for tensor, symbol in pairs if symbol is not None}
-    formula = workings.formula(workings.lift(symbols.get(id(result), result)).linear(lambda u: u[0].reshape(-1)))
+    try:
+        formula = workings.formula(workings.lift(symbols.get(id(result), result)).linear(lambda u: u[0].reshape(-1)))
+    except Untraceable:
+        return None
     expected, found = function(points).reshape(len(points), -1), formula(Taylor(points)).value
     agree = (found - expected).abs() <= _TOLERANCE * (expected.abs() + expected.abs().mean())
     return formula if agree.all() else None

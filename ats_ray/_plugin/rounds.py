@@ -27,7 +27,7 @@ from ats_ray._plugin.even_points import low_discrepancy
 from ats_ray._plugin.models import BackwardsInTime, Flat
 from ats_ray._plugin.state import State
 from ats_ray._sampling.climb import Climb
-from ats_ray._sampling.parts import Scheme
+from ats_ray._sampling.parts import Offer, Scheme
 from ats_ray._sampling.selections import SELECTIONS
 from ats_ray._sampling.shard import Shard
 
@@ -103,9 +103,9 @@ class Rounds:
             for block, (_, candidates) in shard.families(self._blocks, round_, pieces):
                 slots = self.scheme.slots(range(block, block + 1))
                 fitness.append(self.scheme.process.fitness(candidates.numpy(), by_family[slots.start : slots.stop]))
-            choice = shard.choose(round_, fitness)
-            moved = State.of(round_, [shard.collect(self._blocks, round_, None, pieces, choice)])
-        return self._with_cover(state, moved, scores[-self.size :], scores[choice.chosen])
+            choice = shard.choose(offer := Offer(round_, self._blocks, np.concatenate(fitness)))
+            moved = State.of(round_, [shard.collect(offer, None, pieces, choice)])
+        return self._with_cover(state, moved, scores[-self.size :], scores[choice.chosen[np.argsort(choice.slots)]])
 
     def step(self, state: State, model: nn.Module, on_shards: Step | None = None) -> State:
         """A round that the indicator scores, here or on the shards."""

@@ -3,9 +3,9 @@
 A walker is a row: its point, then whatever traits its process keeps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -41,16 +41,40 @@ class Process:
 
 
 class Choice(NamedTuple):
-    """For each slot of the next point set, which of the I·J candidates fills it, and what chance that one had."""
+    """Slots of the next point set, which of the I·J candidates fills each, and what chance that one had."""
 
+    slots: np.ndarray
     chosen: np.ndarray
     chance: np.ndarray
 
 
+class Offer(NamedTuple):
+    """The (n, J) fitness of the candidates that a range of blocks spawned in a round."""
+
+    round: int
+    blocks: range
+    fitness: np.ndarray
+
+
+class Selection:
+    """Each shard sums up its offer, one draws verdicts from all the summaries, and each makes its own choice.
+
+    The choices must not depend on how blocks are dealt to shards.
+    """
+
+    def summary(self, scheme: "Scheme", offer: Offer) -> Any:
+        return None
+
+    def verdicts(self, scheme: "Scheme", round_: int, summaries: Sequence[Any]) -> list[Any]:
+        return list(summaries)
+
+    def choice(self, scheme: "Scheme", offer: Offer, verdict: Any) -> Choice:
+        """Among the offer's own candidates, in their order."""
+        raise NotImplementedError
+
+
 # (parents, candidates, network, noise) -> scores, for n parents and their n·J candidates, family by family
 Indicator = Callable[[Tensor, Tensor, Network, Noise], Tensor]
-# ((I, J) scores, rng) -> choice
-Selection = Callable[[np.ndarray, np.random.Generator], Choice]
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from ats_ray._base.noise import Noise, Stream
 from ats_ray._base.point_sets import Piece, PointSet
 from ats_ray._networks.base import Network
 from ats_ray._networks.weights import set_weights
-from ats_ray._sampling.parts import Choice, Scheme
-from ats_ray._sampling.selections import effective_size
+from ats_ray._sampling.parts import Choice, Offer, Scheme
 
 _CHUNK = 1024  # candidates scored at once: their temporaries stay in the cache
 _MOST_KEPT_BYTES = 64 << 20  # past this, candidates are drawn again from their noise and not kept
@@ -44,11 +43,11 @@ class Shard:
         rows_, chance = _joined(walkers), np.ones(len(slots), np.float32)
         weighed = self.scheme.process.weigh(rows_, chance) if len(slots) else chance
         seconds = time.perf_counter() - began
-        return Piece(np.arange(slots.start, slots.stop), rows_, weighed, _joined(boundary), self.scheme.points, seconds)
+        return Piece(np.arange(slots.start, slots.stop), rows_, weighed, _joined(boundary), len(slots), seconds)
 
     @torch.no_grad()
-    def propose(self, blocks: range, round_: int, weights: np.ndarray | None, pieces: Sequence[Piece]) -> np.ndarray:
-        """The (n, J) fitness of the candidates that this range's walkers spawn."""
+    def propose(self, blocks: range, round_: int, weights: np.ndarray | None, pieces: Sequence[Piece]) -> Offer:
+        """Spawn and score this range's candidates."""
         began, scheme, fitness = time.perf_counter(), self.scheme, [np.zeros((0, self.scheme.candidates), np.float32)]
         set_weights(self.network, weights)
         self._kept.clear()
@@ -56,23 +55,22 @@ class Shard:
             scores = self._score(walkers, candidates, self._noise(Stream.SCORE, round_, block))
             fitness.append(scheme.process.fitness(candidates.cpu().numpy(), scores))
         self._seconds = time.perf_counter() - began
-        return np.concatenate(fitness)
+        return Offer(round_, blocks, np.concatenate(fitness))
 
-    def choose(self, round_: int, fitness: Sequence[np.ndarray]) -> Choice:
-        """The next point set, from every shard's fitness in order."""
-        return self.scheme.selection(np.concatenate(fitness), self._noise(Stream.SELECT, round_).rng)
+    def choose(self, offer: Offer) -> Choice:
+        """The whole next point set, from an offer of every block."""
+        scheme, selection = self.scheme, self.scheme.selection
+        return selection.choice(
+            scheme, offer, *selection.verdicts(scheme, offer.round, [selection.summary(scheme, offer)])
+        )
 
     @torch.no_grad()
-    def collect(
-        self, blocks: range, round_: int, weights: np.ndarray | None, pieces: Sequence[Piece], choice: Choice
-    ) -> Piece:
-        """The chosen candidates that this range spawned."""
+    def collect(self, offer: Offer, weights: np.ndarray | None, pieces: Sequence[Piece], choice: Choice) -> Piece:
+        """The offer's chosen candidates."""
         began, scheme, boundary = time.perf_counter(), self.scheme, []
         set_weights(self.network, weights)
-        own, count = scheme.slots(blocks), scheme.candidates
-        slots = np.flatnonzero((choice.chosen >= own.start * count) & (choice.chosen < own.stop * count))
-        slots = slots[np.argsort(choice.chosen[slots])]
-        chosen, rows = choice.chosen[slots], np.zeros((0, 0), np.float32)
+        (round_, blocks, _), (slots, chosen, chance) = offer, choice
+        count, rows = scheme.candidates, np.zeros((0, 0), np.float32)
         for block, (walkers, candidates) in self.families(blocks, round_, pieces):
             if block == blocks.start:
                 rows = np.empty((len(slots), candidates.shape[-1]), np.float32)
@@ -81,15 +79,15 @@ class Shard:
             rows[low:high] = candidates.flatten(0, 1).cpu().numpy()[chosen[low:high] - first]
             boundary.append(self._boundary(round_, block, walkers))
         self._kept.clear()
-        weighed = scheme.process.weigh(rows, choice.chance[slots]) if len(slots) else choice.chance[slots]
+        weighed = scheme.process.weigh(rows, chance) if len(slots) else chance
+        crowding = int(np.square(np.unique(chosen // count, return_counts=True)[1]).sum())
         seconds, self._seconds = self._seconds + time.perf_counter() - began, 0.0
-        return Piece(slots, rows, weighed, _joined(boundary), effective_size(choice, count), seconds)
+        return Piece(slots, rows, weighed, _joined(boundary), len(slots) ** 2 / max(crowding, 1), seconds)
 
     def advance(self, round_: int, weights: np.ndarray | None, pieces: Sequence[Piece]) -> Piece:
         """A whole round, for a shard that has every block."""
-        blocks = range(self.scheme.blocks)
-        choice = self.choose(round_, [self.propose(blocks, round_, weights, pieces)])
-        return self.collect(blocks, round_, None, pieces, choice)
+        offer = self.propose(range(self.scheme.blocks), round_, weights, pieces)
+        return self.collect(offer, None, pieces, self.choose(offer))
 
     def families(self, blocks: range, round_: int, pieces: Sequence[Piece]) -> Iterator[tuple[int, Families]]:
         points = PointSet(pieces, self.scheme.slots(blocks))

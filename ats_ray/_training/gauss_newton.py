@@ -20,8 +20,9 @@ from ats_ray._optimisers import levenberg_marquardt
 from ats_ray._planning.plan import Plan
 from ats_ray._training.growth import SLOW, STALLED, recent_fall, share_left
 from ats_ray._training.learner import Learner
-from ats_ray._training.normal_equations import Assembler, Helpers, Request, Sums, add_up, lower_triangle
+from ats_ray._training.normal_equations import Assembler, Request, lower_triangle
 from ats_ray._training.pricing import Price, price_of_update
+from ats_ray._training.sums import Division, Helpers, Sums
 
 Growth = tuple[int, int]  # the stage, and whether quadratic forms are in use
 
@@ -97,17 +98,12 @@ class GaussNewtonLearner(Learner):
     def _update(self, round_: int, price: Price, points: PointSet, helpers: Helpers | None) -> list[float] | None:
         """The two terms of the loss before it."""
         state, weights, portion = self._state, get_weights(self.network), price.portion(int(self._state.cursor))
-        groups, count = portion.groups, portion.groups * portion.size
-        hands = 1 + (0 if helpers is None else helpers.gather(groups - 1, price.update * work.STEP / 2))
-        shares = [range(hand * groups // hands, (hand + 1) * groups // hands) for hand in range(hands)]
+        count = portion.groups * portion.size
+        division = Division(portion.groups, helpers, patience=price.update * work.STEP / 2)
 
         def sums(vector: np.ndarray, trial: bool) -> Sums:
             request = Request(vector, round_, portion, trial)
-            wait = helpers.ask(request, shares[1:]) if helpers is not None and shares[1:] else list
-            parts = self._assembler(request, shares[0], points.pieces)
-            for theirs in wait():
-                parts |= theirs
-            return add_up(parts, 0, groups)
+            return division.total(lambda share: self._assembler(request, share, points.pieces), request, trial)
 
         def moved(step: Tensor) -> np.ndarray:
             result = weights.copy()
@@ -116,7 +112,7 @@ class GaussNewtonLearner(Learner):
 
         def trial(step: Tensor) -> tuple[float, Tensor]:
             found, pull = sums(moved(step), trial=True)
-            return float(found.sum()), torch.tensor(pull, device=self.device)
+            return float(found.sum()), pull
 
         terms, slope, *panels = sums(weights, trial=False)
         if self._losses and not terms.sum() / count < _SETBACK * max(self._losses[-2:]):
@@ -131,8 +127,8 @@ class GaussNewtonLearner(Learner):
         if not self._is_finite(terms.tolist(), self._step + 1):
             return None
         self._earlier = weights
-        gram, loss = lower_triangle(panels).to(self.device), max(float(terms.sum()), 1e-300)
-        found = levenberg_marquardt.update(gram, torch.tensor(slope).to(gram), loss, state.damping, trial)
+        gram, loss = lower_triangle(panels), max(float(terms.sum()), 1e-300)
+        found = levenberg_marquardt.update(gram, slope, loss, state.damping, trial)
         self._losses.append(loss / count)
         # At the end, steps are averaged, since each also fits the noise of its own points.
         result = moved(found.step(min(2 / (1 + state.ending), 1)))

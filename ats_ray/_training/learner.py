@@ -12,7 +12,7 @@ import torch
 from ats_ray._base.point_sets import Piece, PointSet
 from ats_ray._networks.weights import get_weights, set_weights
 from ats_ray._planning.plan import Plan
-from ats_ray._training.normal_equations import Helpers
+from ats_ray._training.sums import Helpers
 
 _SPREAD_SAMPLE = 1024
 
@@ -73,7 +73,7 @@ class Learner:
         if not self._fault and not np.isfinite(latest).all():
             self._fault = f"The interior loss had a gradient that was not finite at step {self._step}"
         interior, edge = np.mean(losses, 0).tolist() if losses else (math.nan, math.nan)
-        population = self._population_spread(points), pieces[0].effective_size
+        population = self._population_spread(points), points.effective_size
         ended, waited = time.perf_counter(), began - self._idle_since
         times = ended - began, waited, max(piece.seconds for piece in pieces)
         self._idle_since = ended

@@ -1,10 +1,7 @@
-"""The normal equations as sums over groups of points, which the shards and the learner divide among themselves.
+"""The normal equations of groups of points: the two terms of the loss, Jᵀr, and the panels of JᵀJ."""
 
-Groups are added in one fixed tree, so the sums are the same to the last bit for any number of shards.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +13,7 @@ from ats_ray._losses.least_squares import Collocation
 from ats_ray._networks.ansatz import Ansatz
 from ats_ray._networks.weights import set_weights
 from ats_ray._planning.plan import Plan
+from ats_ray._training.sums import Partial, Sums, partial_sums
 
 _LONGEST_ROW = 4.0  # in medians
 PANEL = 320  # columns of JᵀJ in one product; only the lower triangle's panels are formed
@@ -37,20 +35,6 @@ class Request(NamedTuple):
     trial: bool  # keep the Jacobian of the last request that was none, and form no JᵀJ
 
 
-Sums = list[np.ndarray]  # the two terms of the loss, Jᵀr, and the panels of JᵀJ
-Partial = dict[tuple[int, int], Sums]  # by range of groups
-
-
-class Helpers(Protocol):
-    """The shards, as the learner sees them."""
-
-    def gather(self, most: int, patience: float) -> int:
-        """How many of `most` shards are free within so many seconds. One that is sampling, or slow, is left out."""
-
-    def ask(self, request: Request, shares: Sequence[range]) -> Callable[[], list[Partial]]:
-        """Give a share to each of those. The function that comes back waits for their sums."""
-
-
 class _Group(NamedTuple):
     batches: list[Collocation]
     jacobian: Tensor
@@ -66,8 +50,6 @@ class _Group(NamedTuple):
 class Assembler:
     def __init__(self, plan: Plan, network: Ansatz, device: str = "cpu") -> None:
         self._plan, self.network, self._device = plan, network, device
-        # After freeing a block this large, glibc keeps smaller ones for reuse, which halves the cost of a pass.
-        np.empty(31 << 20, np.uint8)
         self._groups: dict[int, _Group] = {}
         self._prepared: tuple[int, Portion, float] | None = None  # the points that those groups have
         self.places = torch.zeros(0, dtype=torch.int64)  # of the weights in use
@@ -80,14 +62,14 @@ class Assembler:
         if not request.trial:
             points = PointSet(pieces)
 
-        def total(low: int, high: int) -> list[Tensor]:
-            if high - low == 1:
-                return self._again(low) if request.trial else self._anew(low, request.portion, points)
-            middle = (low + high) // 2
-            return [a.add_(b) for a, b in zip(total(low, middle), total(middle, high), strict=True)]
+        def of_group(group: int) -> Sums:
+            return self._again(group) if request.trial else self._anew(group, request.portion, points)
 
-        nodes = _covering(0, request.portion.groups, share)
-        return {node: [part.cpu().numpy() for part in total(*node)] for node in nodes}
+        return partial_sums(of_group, request.portion.groups, share)
+
+    def forget(self) -> None:
+        """Let go of the round's points."""
+        self._groups, self._prepared = {}, None
 
     def batches(self, points: PointSet, slots: np.ndarray, chunk: int) -> list[Collocation]:
         """The rows of these slots, and of their share of the boundary."""
@@ -131,27 +113,11 @@ def _caps(jacobian: Tensor, kinds: Tensor) -> Tensor:
     return (1 + (lengths / (_LONGEST_ROW * medians[kinds])).nan_to_num(0.0) ** 2).rsqrt()
 
 
-def add_up(parts: Partial, low: int, high: int) -> Sums:
-    if (low, high) in parts:
-        return parts[low, high]
-    middle = (low + high) // 2
-    return [a + b for a, b in zip(add_up(parts, low, middle), add_up(parts, middle, high), strict=True)]
-
-
-def lower_triangle(panels: Sequence[np.ndarray]) -> Tensor:
+def lower_triangle(panels: Sequence[Tensor]) -> Tensor:
     """JᵀJ, in the column order that LAPACK takes without a copy. Above the diagonal it is not to be read."""
     size = panels[0].shape[1]
-    upper = np.zeros((size, size))
+    upper = panels[0].new_zeros(size, size)
     for panel in panels:
         start = size - panel.shape[1]
         upper[start : start + len(panel), start:] = panel
-    return torch.from_numpy(upper).T
-
-
-def _covering(low: int, high: int, share: range) -> Iterator[tuple[int, int]]:
-    """The largest nodes of the tree that lie within the share."""
-    if share.start <= low and high <= share.stop:
-        yield low, high
-    elif share.start < high and low < share.stop:
-        yield from _covering(low, (low + high) // 2, share)
-        yield from _covering((low + high) // 2, high, share)
+    return upper.T

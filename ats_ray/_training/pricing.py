@@ -12,6 +12,7 @@ from ats_ray._training.normal_equations import PANEL, Assembler, Portion
 
 _POINTS_A_WEIGHT, _LEAST_POINTS, _MOST_POINTS = 3, 1024, 32_768
 _FEWEST_POINTS = 512  # in the first updates
+_CHUNKS = (40e-6, 1024), (400e-6, 512), (1.5e-3, 128)  # rows in one pass, by the seconds that one takes
 _GROUP = 1024  # points whose normal equations are formed in one product
 
 
@@ -49,7 +50,7 @@ def price_of_update(assembler: Assembler, points: PointSet, settings: Settings, 
     used = len(places)
     usual = max(_LEAST_POINTS, 512 * math.ceil(_POINTS_A_WEIGHT * used / 512))
     count = min(max(round(multiple * usual), _FEWEST_POINTS), total, _MOST_POINTS)
-    chunk = 1024 if first.point < 40e-6 else 512 if first.point < 400e-6 else 128
+    chunk = next((rows for dearest, rows in _CHUNKS if first.point < dearest), 32)
     calls, rows = max(count // chunk, 2), count * (1 + points.boundary_size / total)
     seconds = (
         max(first.of(count, calls) - bare.of(count, calls), 0),

@@ -3,6 +3,7 @@
 A worker group's methods return handles at once, and handles stand in for values in later calls. Only `fetch` waits.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -19,7 +20,9 @@ from ats_ray._storage.files import Files
 from ats_ray._storage.snapshots import SnapshotJob
 from ats_ray._training.gauss_newton import GaussNewtonLearner
 from ats_ray._training.gradient_descent import GradientLearner
+from ats_ray._training.gradients import Gradients
 from ats_ray._training.learner import Learner
+from ats_ray._training.normal_equations import Assembler
 
 T = TypeVar("T")
 Handle = Any
@@ -126,6 +129,12 @@ def spread_over(workers: WorkerGroup, network: Network) -> Spread:
 
 def make_learner(plan: Plan, device: str) -> Learner:
     return (GaussNewtonLearner if plan.settings.optimiser == "gauss-newton" else GradientLearner)(plan, device)
+
+
+def make_assembler(plan: Plan, device: str) -> Assembler | Gradients:
+    """What gives a shard's part of the learner's sums."""
+    kind: Any = Assembler if plan.settings.optimiser == "gauss-newton" else Gradients
+    return kind(plan, copy.deepcopy(plan.network).to(device), device)
 
 
 def local_device(asked: str) -> str:

@@ -25,11 +25,12 @@ def weights_of(solution):
     [
         ("black-scholes", {"dim": 8}, {}, 1),
         ("black-scholes", {"dim": 8}, {"staleness": 2}, 3),
+        ("hjb", {"dim": 4}, {"points": 17_000, "batch": 2048, "candidates": 2}, 3),
         ("poisson", {"dim": 3}, {"recipe": "paper", "selection": "global", "staleness": 0}, 2),
     ],
 )
 def test_the_shard_count_does_not_change_the_result(name, parameters, settings, shards):
-    alone, shared = (ats.solve(ats.problem(name, **parameters), shards=k, **SMALL, **settings) for k in (0, shards))
+    alone, shared = (ats.solve(ats.problem(name, **parameters), shards=k, **SMALL | settings) for k in (0, shards))
     assert shared.summary["shards"] == shards
     assert torch.equal(weights_of(alone), weights_of(shared))
     assert ray.is_initialized()

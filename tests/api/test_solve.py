@@ -223,19 +223,19 @@ def test_correlated_diffusion_builds_no_tensor_of_n_by_d_by_d():
         (neumann_sides, {}),
     ],
 )
-def test_a_step_and_a_score_leave_no_tensor_on_the_wrong_device(make, options):
+def test_a_step_and_a_score_stay_on_their_device_and_never_wait_for_it(make, options):
     plan = plan_for(make(), points=64, **options)
     piece = plan.shard().start(range(1), None)
     learner, noise = GradientLearner(plan, "meta"), Noise(0, Stream.TRAIN, device="meta")
-    # Fake tensors refuse every mix of devices, where bare meta tensors let some through.
+    # Fake tensors refuse every mix of devices, where bare meta tensors let some through. Neither has a value to read.
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         walkers, weights, boundary = (
             noise.tensor(torch.tensor(a)) for a in (piece.walkers, piece.weights, piece.boundary)
         )
         inside, edge = (Batch(plan.operator, learner.network, rows) for rows in (walkers, boundary))
-        loss = learner.accumulate(inside, weights, edge, noise)
+        loss, *gradients = learner._gradients.at(inside, weights, edge, noise)
         scores = plan.scheme.indicator(walkers, walkers, learner.network, noise)
-        learner.update(2, 1e-3)
+        learner._optimiser.step(gradients, 2, 1e-3)
     assert loss.device.type == scores.device.type == "meta"
 
 

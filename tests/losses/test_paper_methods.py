@@ -111,7 +111,7 @@ def test_one_sample_reuses_the_step_from_the_parent():
     plan = plan_for(ats.problem("poisson", dim=3), recipe="paper", points=40, candidates=5, width=8)
     shard = plan.shard()
     network, pieces = perturbed(shard.network), [shard.start(range(1), None)]
-    scores = torch.tensor(shard.propose(range(1), 1, None, pieces))
+    scores = torch.tensor(shard.propose(range(1), 1, None, pieces).fitness)
     _, (walkers, candidates) = next(shard.families(range(1), 1, pieces))
     x, ends, share = walkers[:, None, :3], candidates[..., :3], candidates[..., 3]
     with torch.no_grad():
@@ -125,7 +125,7 @@ def test_fbstd_trains_on_the_step_with_the_largest_td_error_and_restarts_at_the_
     shard, times = plan.shard(), []
     pieces = [shard.start(range(1), None)]
     for round_ in range(1, 6):
-        scores, last = shard.propose(range(1), round_, None, pieces), pieces[0].walkers
+        scores, last = shard.propose(range(1), round_, None, pieces).fitness, pieces[0].walkers
         pieces = [shard.advance(round_, None, pieces)]
         walkers = torch.tensor(pieces[0].walkers)
         with torch.no_grad():

@@ -14,10 +14,12 @@ from ats_ray._base.point_sets import PointSet
 from ats_ray._networks.base import Network
 from ats_ray._sampling import shard as shard_module
 from ats_ray._sampling.climb import Climb
-from ats_ray._sampling.parts import Scheme
-from ats_ray._sampling.selections import select_global, select_local, select_proportional, select_rad
+from ats_ray._sampling.parts import Offer, Scheme
+from ats_ray._sampling.ranked import Ranked
+from ats_ray._sampling.selections import SELECTIONS, Central, Local, select_rad
 from ats_ray._sampling.shard import Shard
 
+PROPORTIONAL, GLOBAL, RAD = SELECTIONS["proportional"], SELECTIONS["global"], Central(select_rad)
 SIZES = (st.integers(2, 40), st.integers(1, 6), st.integers(0, 99))
 
 
@@ -34,41 +36,72 @@ def everything(pieces):
 def sharded_round(scheme, network, count, round_, pieces):
     """Each call goes to a new shard, as if the last had died."""
     shares = [scheme.share(number, count) for number in range(count)]
-    fitness = [Shard(scheme, network).propose(blocks, round_, None, pieces) for blocks in shares]
-    choice = Shard(scheme, network).choose(round_, fitness)
-    return [Shard(scheme, network).collect(blocks, round_, None, pieces, choice) for blocks in shares]
+    offers = [Shard(scheme, network).propose(blocks, round_, None, pieces) for blocks in shares]
+    pairs = zip(offers, choices(scheme, offers), strict=True)
+    return [Shard(scheme, network).collect(offer, None, pieces, choice) for offer, choice in pairs]
+
+
+def choices(scheme, offers):
+    selection = scheme.selection
+    verdicts = selection.verdicts(scheme, offers[0].round, [selection.summary(scheme, offer) for offer in offers])
+    return [selection.choice(scheme, offer, verdict) for offer, verdict in zip(offers, verdicts, strict=True)]
+
+
+def select(selection, scores, shards=1):
+    """The chosen candidates and their chances, by slot."""
+    scheme = Scheme(None, None, selection, *scores.shape, 0, 0)
+    shares = [scheme.share(number, shards) for number in range(shards)]
+    offers = [Offer(1, blocks, scores[scheme.slots(blocks).start : scheme.slots(blocks).stop]) for blocks in shares]
+    slots, chosen, chance = map(np.concatenate, zip(*choices(scheme, offers), strict=True))
+    assert sorted(slots) == list(range(len(scores)))
+    return chosen[np.argsort(slots)], chance[np.argsort(slots)]
 
 
 @given(*SIZES)
 def test_global_and_local_selection_equal_a_plain_sort_ties_included(points, candidates, seed):
     scores = rng(seed).integers(0, 4, (points, candidates)).astype(np.float32)
     order = sorted(range(scores.size), key=lambda index: -scores.flat[index])
-    assert select_global(scores, rng()).chosen.tolist() == sorted(order[:points])
+    assert select(GLOBAL, scores)[0].tolist() == sorted(order[:points])
     best = [next(index for index in order if index // candidates == walker) for walker in range(points)]
-    assert select_local(scores, rng()).chosen.tolist() == best
+    assert select(Local(), scores)[0].tolist() == best
 
 
-@given(*SIZES, st.sampled_from([select_proportional, select_rad]))
-def test_a_draw_takes_no_candidate_twice_and_reads_only_ratios(points, candidates, seed, select):
+@given(*SIZES, st.sampled_from([PROPORTIONAL, Ranked(), RAD]))
+def test_a_draw_takes_no_candidate_twice_and_reads_only_ratios(points, candidates, seed, selection):
+    candidates += isinstance(selection, Ranked)
     scores = rng(seed).integers(0, 3, (points, candidates)).astype(float)
-    tiny, plain, huge = (select(scores * scale, rng()).chosen for scale in (2.0**-900, 1, 2.0**900))
+    tiny, plain, huge = (select(selection, scores * scale)[0] for scale in (2.0**-900, 1, 2.0**900))
     assert len(set(plain)) == points
     assert tiny.tolist() == plain.tolist() == huge.tolist()
 
 
-def test_importance_weights_undo_the_proportional_draw():
+@pytest.mark.parametrize("selection", [PROPORTIONAL, Ranked()])
+def test_importance_weights_undo_the_proportional_draw(selection):
     x = rng().random((20_000, 4))
-    choice = select_proportional(x**4, rng(1))
-    chosen = x.ravel()[choice.chosen]
-    assert chosen.mean() > 0.64
-    assert np.average(chosen, weights=1 / choice.chance) == pytest.approx(0.5, abs=0.01)
+    chosen, chance = select(selection, x**4)
+    assert x.ravel()[chosen].mean() > 0.64
+    assert np.average(x.ravel()[chosen], weights=1 / chance) == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("selection", [*SELECTIONS.values(), Ranked(), RAD])
+@pytest.mark.parametrize("zeros", [0, 0.95, 1])
+def test_a_choice_is_the_same_for_any_number_of_shards(selection, zeros):
+    scores = (rng().random((20_001, 3)) * (rng(1).random((20_001, 3)) > zeros)).astype(np.float32)
+    for shards in (2, 7, 32):
+        np.testing.assert_array_equal(select(selection, scores, shards), select(selection, scores))
+
+
+def test_a_shards_summary_does_not_grow_with_its_walkers():
+    scheme = Scheme(None, None, Ranked(), 400_000, 4, 0, 0)
+    offer = Offer(1, range(scheme.blocks), rng().random((400_000, 4), np.float32))
+    assert scheme.selection.summary(scheme, offer).nbytes < 40_000
 
 
 def test_sharded_global_selection_equals_a_plain_sort_ties_included():
     def coarse(parents, candidates, network, noise):
         return (candidates[:, 0] * 4).floor()
 
-    scheme = Scheme(Climb(ats.Box([0, 0], [1, 1])), coarse, select_global, 900, 3, 0, 0)
+    scheme = Scheme(Climb(ats.Box([0, 0], [1, 1])), coarse, GLOBAL, 900, 3, 0, 0)
     scheme.process.fitness = lambda candidates, scores: scores
     whole = Shard(scheme, Network())
     pieces = [whole.start(range(4), None)]
@@ -115,7 +148,7 @@ def walk(domain, score, rounds, pieces=None, first=1):
     def indicator(parents, candidates, network, noise):
         return score((candidates[:, :-1] - lower) / size)
 
-    shard = Shard(Scheme(Climb(domain), indicator, select_proportional, 512, 6, 0, 0), Network())
+    shard = Shard(Scheme(Climb(domain), indicator, PROPORTIONAL, 512, 6, 0, 0), Network())
     pieces = pieces or [shard.start(range(2), None)]
     for round_ in range(first, first + rounds):
         pieces = [shard.advance(round_, None, pieces)]
