@@ -36,6 +36,7 @@ GROUPS = {
     "unseen": unseen.CASES,
     "more": more_families.CASES,
     "rare": suite.RARE,
+    "vast": {"hjb-10000": built_in("hjb", dim=10_000), "chain-10000": lambda: suite.chain(10_000)},
     "built-in": {
         **{name: built_in(name) for name in ("black-scholes", "hjb", "quadratic-growth", "sector", "poisson", "peak")},
         "black-scholes-volatile": built_in("black-scholes", rate=0.03, volatility=0.35, horizon=3, scale=250),
@@ -79,14 +80,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["suite"], help=f"names of cases, or {', '.join(GROUPS)}")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--results", default="accuracy", help="the file of rows; give each process its own")
     parser.add_argument("--keep", action="store_true", help="keep the run folders beside the rows")
     for flag, kind in {"steps": int, "shards": int, "tolerance": float, "sampler": str}.items():
         parser.add_argument(f"--{flag}", type=kind)
     parser.add_argument("--no-features", dest="features", action="store_const", const=False)
     asked = vars(parser.parse_args())
     names = [name for each in asked.pop("cases") for name in GROUPS.get(each, [each])]
-    seeds, keep, results = asked.pop("seeds"), asked.pop("keep"), Results(asked.pop("results"))
+    seeds, keep, results = asked.pop("seeds"), asked.pop("keep"), Results("accuracy")
     settings = {name: value for name, value in asked.items() if value is not None}
     label = " ".join(f"{name}={value}" for name, value in settings.items() if name != "shards")
     torch.set_num_threads(1)

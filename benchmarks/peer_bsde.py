@@ -57,7 +57,9 @@ def library(
         yield value.item() * unit
 
 
-def shared_network(operator: Operator, *, times: int, batch: int, rate: float, value_rate: float) -> Iterator[float]:
+def shared_network(
+    operator: Operator, *, times: int, batch: int, rate: float, value_rate: float, half_life: int = _HALF_LIFE
+) -> Iterator[float]:
     """Our own, with scaled inputs and one network for ∇u at all times, which is faster than one for each."""
     d, dt, x0 = operator.dim, operator.horizon / times, torch.tensor(operator.x0).float()
 
@@ -74,7 +76,7 @@ def shared_network(operator: Operator, *, times: int, batch: int, rate: float, v
     value, unit = torch.nn.Parameter(ends.mean()), float(ends.std()) / spread[1:] / math.sqrt(d)
     network = torch.nn.Sequential(torch.nn.Linear(d + 1, d + 10), torch.nn.ReLU(), torch.nn.Linear(d + 10, d))
     torch.nn.init.zeros_(network[-1].weight)
-    optimiser, decay = _adam(list(network.parameters()), rate, value, value_rate * abs(value.item()))
+    optimiser, decay = _adam(list(network.parameters()), rate, value, value_rate * abs(value.item()), half_life)
     while True:
         points, shocks = paths(batch)
         u, gradients = value.expand(batch), network((points[:-1] - centre) / spread) * unit
@@ -87,6 +89,8 @@ def shared_network(operator: Operator, *, times: int, batch: int, rate: float, v
         yield value.item()
 
 
-def _adam(weights: list[torch.Tensor], rate: float, value: torch.Tensor, value_rate: float) -> tuple:
+def _adam(
+    weights: list[torch.Tensor], rate: float, value: torch.Tensor, value_rate: float, half_life: int = _HALF_LIFE
+) -> tuple:
     optimiser = torch.optim.Adam([{"params": weights, "lr": rate}, {"params": [value], "lr": value_rate}], fused=True)
-    return optimiser, torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 / (1 + step / _HALF_LIFE))
+    return optimiser, torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: 1 / (1 + step / half_life))

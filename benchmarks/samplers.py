@@ -1,27 +1,16 @@
-"""The samplers under one learner, at equal wall time. `--picture` draws where the points go instead."""
+"""The samplers under one learner, at equal work, scoring included. `--picture` draws where the points go instead."""
 
 import argparse
-import warnings
-from contextlib import nullcontext
+import time
 from pathlib import Path
 
-from common import Results, median, median_and_range, print_table, scratch_folder
+import accuracy
+import suite
+from common import Results, median, print_table, scratch_folder
 
 import ats_ray as ats
-from ats_ray.actors.cluster import connected
 
-ALL, PAIR = ("ats", "plain", "rad"), ("ats", "plain")
-CASES = {
-    "peak, d=10": ("peak", {}, ALL),
-    "peak, d=2, k=1000": ("peak", {"dim": 2, "k": 1000, "c": 0.5}, ALL),
-    "peak, d=5": ("peak", {"dim": 5}, ALL),
-    "peak, d=20": ("peak", {"dim": 20}, ALL),
-    "two peaks, d=10": ("peak", {"peaks": 2, "c": 0.25}, ALL),
-    "poisson": ("poisson", {}, PAIR),
-    "sector": ("sector", {}, PAIR),
-    "black-scholes": ("black-scholes", {}, PAIR),
-    "hjb": ("hjb", {}, PAIR),
-}
+PAIR = ("ats", "plain")
 
 
 def draw(path: Path) -> None:
@@ -45,34 +34,24 @@ def draw(path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help="by default, all")
-    parser.add_argument("--seconds", type=float, default=30, help="for each run, with Ray already up")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--shards", type=int, default=1)
+    parser.add_argument("cases", nargs="*", default=list(suite.CASES), help="those of accuracy.py")
+    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--picture", type=Path)
-    asked, results = parser.parse_args(), Results("samplers")
+    asked, results, lines = parser.parse_args(), Results("samplers"), []
     if asked.picture:
         draw(asked.picture)
         return
-    warnings.simplefilter("ignore", ats.AccuracyWarning)
-    budget = {"time_limit": asked.seconds, "shards": asked.shards}
-    with connected(None, asked.shards) if asked.shards else nullcontext():
-        for seed in range(asked.seeds):
-            for case in asked.cases:
-                name, parameters, samplers = CASES[case]
-                for key in ({"sampler": sampler, "seed": seed, **budget} for sampler in samplers):
-                    if not results.where(case=case, **key):
-                        with scratch_folder() as folder:
-                            solution = ats.solve(ats.problem(name, **parameters), out=folder, **key)
-                            results.add(case=case, **solution.summary | key)
-    lines = []
+    for seed, case, sampler in ((seed, case, each) for seed in asked.seeds for case in asked.cases for each in PAIR):
+        key, began = {"sampler": sampler, "seed": seed, "steps": asked.steps}, time.process_time()
+        if not results.where(case=case, **key):
+            error = accuracy.measure(case, keep="", shards=0, verify=False, **key)["error"]
+            results.add(case=case, **key, error=error, seconds=time.process_time() - began)
     for case in asked.cases:
-        found = [results.where(case=case, sampler=sampler, **budget) for sampler in ALL]
-        best = min(median(rows, "relative_error") for rows in found[1:] if rows)
-        errors = [median_and_range(rows, "relative_error") if rows else "" for rows in found]
-        steps = " / ".join(f"{median(rows, 'steps'):.0f}" for rows in found if rows)
-        lines.append([case, f"{asked.seconds:g}", *errors, f"{best / median(found[0], 'relative_error'):.2g}", steps])
-    print_table(["problem", "seconds", *ALL, "better baseline ÷ ats", "steps"], lines)
+        ours, plain = (results.where(case=case, sampler=each, steps=asked.steps) for each in PAIR)
+        errors, times = ([median(rows, name) for rows in (ours, plain)] for name in ("error", "seconds"))
+        lines.append([case, *(f"{each:.1e}" for each in errors), *(f"{b / a:.2g}" for a, b in (errors, times))])
+    print_table(["equation", *PAIR, "plain ÷ ats", "the same, of CPU time"], lines)
 
 
 if __name__ == "__main__":

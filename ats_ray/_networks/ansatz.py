@@ -27,6 +27,7 @@ from ats_ray._networks.expansion import Expansion
 from ats_ray._networks.flow import Flow
 from ats_ray._networks.formula import Formula
 from ats_ray._networks.premium import PERIOD_INPUTS, Period, Premium
+from ats_ray._networks.tanh_layers import tanh_layers
 from ats_ray._networks.tape import Tape, lay_out
 from ats_ray._networks.taylor import Taylor, join, through_inputs
 
@@ -63,6 +64,7 @@ class Shape:
     positive: list[int] = field(default_factory=list)  # columns that are taken as zero where they are below it
     prompt: bool = False  # u may follow its data at once, as it does beside a wall
     dates: list[float] | None = None  # of early exercise
+    pace: float = 2.0  # u changes fastest in this reciprocal share of the horizon, next to it
 
 
 class Squash(nn.Module):
@@ -233,7 +235,7 @@ class Ansatz(Network):
         learnt, used = self._learnt(inputs, tape)
 
         def heads_of(parts: list[Taylor]) -> Taylor:
-            heads = self._perceptron(join(parts).dense(), used, inputs.one, tape)
+            heads = self._perceptron(join(parts).dense(), used, tape)
             # Each learnt carrier starts out with a part in u, or its weights would have no gradient.
             return heads + self._first_shares(inputs, used, len(heads)) if learnt else heads
 
@@ -348,22 +350,19 @@ class Ansatz(Network):
         )
         return [tape.dense(self.places["amplitudes"][:count], apply("sin", phases)) * (_UNDAMPED if fixed else 1.0)]
 
-    def _perceptron(self, z: Taylor, learnt: list[int], one: Taylor, tape: Tape) -> Taylor:
+    def _perceptron(self, z: Taylor, learnt: list[int], tape: Tape) -> Taylor:
         width, first = self.stage.width, self.places["first"]
         rows = [*range(self.given_inputs), *(self.given_inputs + number for number in learnt)]
         columns = [*range(self._given_heads), *(self._given_heads + number for number in learnt)]
-        a = apply("tanh", tape.dense(first[rows, :width], z))
-        for places in self.places["hidden"]:
-            a = apply("tanh", tape.dense(places[: 1 + width, :width], join([one, a])))
-        rows += range(len(first), len(first) + width)
-        return tape.dense(self.places["heads"][rows][:, columns], join([z, a]))
+        hidden, read = self.places["hidden"][:, : 1 + width, :width], [*rows, *range(len(first), len(first) + width)]
+        return tanh_layers(z, first[rows, :width], hidden.unbind(), self.places["heads"][read][:, columns], tape)
 
     def _first_shares(self, inputs: Inputs, learnt: list[int], heads: int) -> Taylor:
         """Zero for the given carriers, and a different polynomial in τ for each learnt one."""
         most, polynomials = self.shape.stages[-1].summaries, inputs.one
         if self.shape.horizon is not None:
-            slowing = power(inputs.clock.left * 2.0 + 1.0, -1)  # a solution changes fastest near the horizon
-            polynomials = chebyshev(slowing * -3.0 + 2.0, max(most, self.shape.quadratics)) * slowing * 2.0
+            slowing = power(inputs.clock.left * self.shape.pace + 1.0, -1)
+            polynomials = chebyshev(slowing * -3.0 + 2.0, max(most, self.shape.quadratics)) * slowing * self.shape.pace
         choice = polynomials.value.new_zeros(len(polynomials), heads)
         for head, number in enumerate(learnt, heads - len(learnt)):
             if (degree := number if number < most else number - most) < len(polynomials):

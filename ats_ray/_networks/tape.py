@@ -59,6 +59,17 @@ class Tape:
         value, rate, noise = result.split([1, 1, result.shape[1] - 2], 1)
         return replace(inputs, value=value.squeeze(1), rate=rate.squeeze(1), noise=noise if noise.numel() else None)
 
+    def stacked(self, places: Tensor, inputs: Tensor) -> Tensor:
+        """The same for (parts, n, ·) inputs, of which the first part is the value."""
+        result = inputs @ self._at(places)
+        self._note(places, [result], lambda slope: inputs.permute(1, 2, 0) @ slope.transpose(0, 1))
+        return result
+
+    def bias(self, places: Tensor, sums: Tensor) -> Tensor:
+        """Weights that the caller adds to the value of a result of `stacked`."""
+        self._note(places, [sums], lambda slope: slope[0])
+        return self._at(places)
+
     def separable(self, places: Tensor, basis: Taylor) -> Taylor:
         """The same for functions of single columns, at a cost that is linear in their number."""
         matrix = self._at(places)

@@ -23,16 +23,18 @@ from ats_ray._planning.tracing import trace
 from ats_ray._planning.transport import moving_frame
 
 _FEW, _SEVERAL = 4, 12  # dimensions
-_MOST_EXPOSED = 12
+_MOST_EXPOSED, _MOST_BASIS, _STEEP_BASIS = 12, 10, 14
 _MOST_SLOPES, _MOST_MIXING, _MOST_OWN = 500_000, 1024**2, 512  # for a point; entries; axes with weights of their own
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _MOST_BUILT_WALLS = 8  # the product of more layers is too poor a start
 _WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
+_SETTLING = 8  # steps of a stiff drift
 _RARE = 0.03  # of the paths
 _MILD_GROWTH = 2.0  # the rate times the horizon
 _TRAVEL = 3.0  # lengths of the terminal function that a drift must pass, to count as one unit of growth
 _LOW = [Stage(width, degree, 0) for width, degree in ((8, 2), (12, 3), (17, 4), (23, 5), (30, 5), (38, 5), (48, 5))]
 _HIGH = [Stage(*each) for each in ((8, 0, 0), (10, 2, 1), (14, 3, 2), (19, 4, 4), (26, 5, 5), (34, 5, 6), (44, 5, 8))]
+_STEEP = [Stage(*each) for each in ((4, 0, 4), (8, 2, 6), (14, 3, 8), (22, 4, 8), (34, 5, 8))]
 
 
 def is_affordable(operator: Operator, pilot: Pilot) -> bool:
@@ -82,11 +84,12 @@ def _build(
         carriers=features.carriers,
         depth=settings.depth,
         waves=0 if wavenumbers is None else _WAVES[operator.dim - 1],
-        basis=min(max(300 // dim, 2), 10),
+        basis=min(max(300 // dim, 2), _STEEP_BASIS if _has_barriers(operator) else _MOST_BASIS),
         quadratics=forms * (dim > _FEW),
-        stages=_LOW if dim <= _FEW else _HIGH if dim <= _MOST_OWN else [Stage(each.width, 0, 0) for each in _HIGH],
+        stages=_stages(operator),
         positive=(1 + operator.stepper.rooted.nonzero()[:, 0]).tolist() if operator.region.follows_paths else [],
         prompt=terminal is not None and operator.walls is not None and bool(features.carriers),
+        pace=max(operator.stepper.steps / _SETTLING, 2) if operator.timed and operator.stepper.stiff else 2.0,
         dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
     )
     inside, payoff = (None, None) if terminal is None else (_inside(operator, pilot), _payoff(operator, pilot))
@@ -108,6 +111,17 @@ def _build(
         size = 1e-6 * abs(float(network(operator.region.middle()))) + 1e-100
         network.shape = replace(network.shape, level=0.0, size=size)
     return network
+
+
+def _stages(operator: Operator) -> list[Stage]:
+    if operator.dim > _MOST_OWN:
+        return [Stage(each.width, 0, 0) for each in _HIGH]
+    return _LOW if operator.dim <= _FEW else _STEEP if _has_barriers(operator) else _HIGH
+
+
+def _has_barriers(operator: Operator) -> bool:
+    """A control may pay to cross a stiff drift. u then has a step in each coordinate, which summaries can follow."""
+    return operator.region.follows_paths and operator.stepper.stiff and operator.reads_grad
 
 
 def _terminal(operator: Operator, pilot: Pilot) -> Formula | None:

@@ -26,7 +26,8 @@ def matrix_of(function: Linear, size: int) -> sparse.csr_array:
         return _by_columns(function, size)
 
     def transposed(shares: Tensor) -> Tensor:
-        return torch.autograd.grad(image, vector, shares, retain_graph=True)[0]
+        with torch.enable_grad():  # an explicit gradient makes torch import sympy
+            return torch.autograd.grad(image @ shares, vector, retain_graph=True)[0]
 
     matrix = _as_copies(transposed, len(image))
     return (_by_columns(transposed, len(image)) if matrix is None else matrix).T.tocsr()

@@ -12,6 +12,7 @@ from ats_ray._sampling.parts import Process
 
 _MOST_PULL = 1.2
 _HEAT = 2.0  # the most by which noise is raised
+_EXPLORERS = 0.1  # their weight in the loss
 _HEAD_START = 0.15  # of the horizon
 
 
@@ -25,7 +26,7 @@ class Paths(Process):
     def __init__(self, stepper: Stepper, spread: Tensor) -> None:
         self._stepper, self._operator, self.width = stepper, stepper.operator, stepper.operator.width
         self._explores = stepper.stiff and self._operator.reads_grad
-        self._speed_limit = 10 * spread / self._operator.horizon  # an untrained network's gradient can be wild
+        self._speed_limit = max(10, stepper.steps * self._explores) * spread / self._operator.horizon  # ∇u can be wild
 
     def start(self, n: int, network: Network, noise: Noise) -> Tensor:
         ages = noise.uniform(n, 1) * self._operator.horizon
@@ -57,7 +58,8 @@ class Paths(Process):
         return ends[:, :-1]
 
     def weigh(self, walkers: np.ndarray, chance: np.ndarray) -> np.ndarray:
-        return 1 / chance
+        """Explorers only have to find a way. The value is the mean residual along the paths of the whole control."""
+        return (np.where(walkers[:, -1] == 1, 1, _EXPLORERS).astype(np.float32) if self._explores else 1) / chance
 
     def _births(self, n: int, noise: Noise) -> Tensor:
         """New walkers, a little scattered: paths from a single point would leave the gradient there untrained."""
@@ -66,7 +68,10 @@ class Paths(Process):
         dw = noise.normal(n, self._operator.sources) * scatter.sqrt()
         points = self._stepper.step_inside(origins, None, self._operator.diffusion(origins), scatter, dw)
         points[:, 0] = 0
-        return torch.cat([points, noise.uniform(n, 1) * _MOST_PULL], 1)
+        pull = noise.uniform(n, 1) * _MOST_PULL
+        if self._explores:  # a barrier is crossed under the whole control, and hardly ever under less
+            pull = torch.where(noise.uniform(n, 1) < 0.5, 1.0, pull)
+        return torch.cat([points, pull], 1)
 
     def _run(self, walkers: Tensor, duration: Tensor, steps: int, network: Network, noise: Noise) -> Tensor:
         for _ in range(steps):

@@ -16,7 +16,7 @@ from ats_ray._planning.plan import Plan
 from ats_ray._training.sums import Partial, Sums, partial_sums
 
 _LONGEST_ROW = 4.0  # in medians
-PANEL = 320  # columns of JᵀJ in one product; only the lower triangle's panels are formed
+PANEL = 192  # columns of JᵀJ in one product; only the lower triangle's panels are formed
 
 
 class Portion(NamedTuple):

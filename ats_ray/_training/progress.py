@@ -11,10 +11,16 @@ _LINES = 10
 
 
 @contextmanager
-def show_progress(wanted: bool | None) -> Iterator[Watcher]:
+def show_progress(wanted: bool | None, estimated: bool) -> Iterator[Watcher | None]:
+    """`estimated`: the errors that it will be told are not true ones."""
+
+    def describe(report: Report, error: float | None) -> str:
+        line = f"step {report.step}  {report.seconds:.0f} s  loss {report.interior_loss + report.boundary_loss:.1e}"
+        return line if error is None else f"{line}  {'estimated error' if estimated else 'error'} {error:.1e}"
+
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if wanted is False or not (wanted or terminal or "ipykernel" in sys.modules):
-        yield lambda report, error: None
+        yield None
     elif terminal:
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
@@ -22,7 +28,7 @@ def show_progress(wanted: bool | None) -> Iterator[Watcher]:
         columns = BarColumn(bar_width=20), TaskProgressColumn(), TextColumn("{task.description}")
         with Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False) as bar:
             task = bar.add_task("starting", total=1.0)
-            yield lambda report, error: bar.update(task, completed=report.spent, description=_line(report, error))
+            yield lambda report, error: bar.update(task, completed=report.spent, description=describe(report, error))
     else:
         shown = -1
 
@@ -30,11 +36,6 @@ def show_progress(wanted: bool | None) -> Iterator[Watcher]:
             nonlocal shown
             if (reached := int(min(report.spent, 1) * _LINES)) > shown:
                 shown = reached
-                print(f"{min(report.spent, 1):4.0%}  {_line(report, error)}", file=sys.stderr, flush=True)
+                print(f"{min(report.spent, 1):4.0%}  {describe(report, error)}", file=sys.stderr, flush=True)
 
         yield print_line
-
-
-def _line(report: Report, error: float | None) -> str:
-    line = f"step {report.step}  {report.seconds:.0f} s  loss {report.interior_loss + report.boundary_loss:.1e}"
-    return line if error is None else f"{line}  error {error:.1e}"

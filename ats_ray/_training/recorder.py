@@ -20,6 +20,7 @@ from ats_ray._training.learner import Report
 from ats_ray._training.worker_group import Handle, Points, WorkerGroup, spread_over
 
 _ERROR_CHECKS, _SNAPSHOTS = 50, 5  # over the whole budget
+_GLANCE_SECONDS, _GLANCE_SHARE = 5.0, 0.04
 _COLLAPSED_SPREAD = 0.25
 
 Watcher = Callable[[Report, float | None], None]  # told each report, and the latest error if one is known
@@ -27,7 +28,13 @@ Watcher = Callable[[Report, float | None], None]  # told each report, and the la
 
 class Recorder:
     def __init__(
-        self, plan: Plan, folder: RunFolder, tests: TestSet | None, region: Tensor, watcher: Watcher, began: float
+        self,
+        plan: Plan,
+        folder: RunFolder,
+        tests: TestSet | None,
+        region: Tensor,
+        watcher: Watcher | None,
+        began: float,
     ) -> None:
         """`region` has the points over which errors count. `began` is the time.monotonic() of this process's start."""
         self.converged, self._region = False, region
@@ -36,7 +43,7 @@ class Recorder:
         self.collapsed_at: int | None = None
         self._plan, self._tests, self._watcher, self._began = plan, tests, watcher, began
         self._network, self._resumed = copy.deepcopy(plan.network), False
-        self._keep = False
+        self._keep, self._next_glance = False, time.monotonic() + _GLANCE_SECONDS
         self._error: float | None = None
         self._writing: list[Handle] = []
 
@@ -92,7 +99,9 @@ class Recorder:
             self.folder.write_network(self._network, report.step)
             self.folder.write_history(self.history)
         self._notice_collapse(report)
-        self._watcher(report, self._error)
+        if self._watcher is not None:
+            self._glance(report, workers, weights)
+            self._watcher(report, self._error)
 
     def settle(self, workers: WorkerGroup) -> None:
         """Wait for what is being written."""
@@ -110,6 +119,14 @@ class Recorder:
             self.history[tolerance.COLUMN][-1] = math.inf if found.error is None else found.error
             self.converged = found.upper is not None and found.upper <= wanted
             self._error = found.error if self._tests is None else self._error
+
+    def _glance(self, report: Report, workers: WorkerGroup, weights: Handle) -> None:
+        """A rough estimate for whoever watches, as often as a small share of the time allows."""
+        unknown = self._tests is None and self._plan.settings.tolerance is None
+        if unknown and report.spent < 1 and (began := time.monotonic()) > self._next_glance:
+            set_weights(self._network, workers.fetch(weights))
+            self._error = tolerance.glance(self._plan, self._network, self._region)
+            self._next_glance = time.monotonic() + max((time.monotonic() - began) / _GLANCE_SHARE, _GLANCE_SECONDS)
 
     def _pad_estimates(self) -> None:
         if self._plan.settings.tolerance is not None and self.rounds:

@@ -43,7 +43,7 @@ def train(
     """Run the loop to its end, and leave the outcome in the folder."""
     region = region_points(plan.operator, plan.scales.level, equation)
     with _stop_signals() as must_stop:
-        with show_progress(progress) as watcher:
+        with show_progress(progress, estimated=tests is None) as watcher:
             recorder = Recorder(plan, folder, tests, region, watcher, began)
             outcome = Loop(plan, workers, recorder, must_stop).run()
         network, history = copy.deepcopy(plan.network), recorder.history

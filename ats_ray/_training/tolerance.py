@@ -1,17 +1,18 @@
-"""Estimating the error between rounds, so that a run can stop as soon as it meets its tolerance."""
+"""Estimating the error between rounds, to show it, and to stop a run as soon as it meets its tolerance."""
 
 import math
 
 from torch import Tensor
 
 from ats_ray._checks.estimate import Estimate, estimate_error
-from ats_ray._checks.walks import Spread
+from ats_ray._checks.walks import Spread, in_process
 from ats_ray._networks.base import Network
 from ats_ray._planning.plan import Plan
 from ats_ray._storage.history import History
 
 COLUMN = "estimated_error"
 _FULL_EFFORT_STEPS, _LEAST_EFFORT = 2500, 0.15
+_GLANCE_POINTS, _GLANCE_EFFORT = 2000, 0.03
 
 
 def effort_after(steps: int) -> float:
@@ -34,3 +35,9 @@ def is_due(history: History, tolerance: float) -> bool:
 def estimate_now(plan: Plan, network: Network, steps: int, spread: Spread, region: Tensor) -> Estimate:
     """The very estimate that the closing check would give."""
     return estimate_error(plan.operator, network, plan.scales, plan.settings.seed, spread, effort_after(steps), region)
+
+
+def glance(plan: Plan, network: Network, region: Tensor) -> float | None:
+    """A quick estimate, made in this process, for show only."""
+    seed, points = plan.settings.seed, region[:_GLANCE_POINTS]
+    return estimate_error(plan.operator, network, plan.scales, seed, in_process(network), _GLANCE_EFFORT, points).error
