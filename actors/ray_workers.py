@@ -26,19 +26,29 @@ from ats_ray.actors.cluster import is_embedded
 from ats_ray.actors.dealing import with_extent
 from ats_ray.actors.failures import fetch
 from ats_ray.actors.internals import is_client
-from ats_ray.actors.placement import node_resources
+from ats_ray.actors.placement import free_size, node_resources
 from ats_ray.actors.reservation import Reservation
 from ats_ray.actors.shard_calls import ShardCalls
 from ats_ray.actors.shards import RemotePoints, ShardPool, ready, survives
 
 T = TypeVar("T")
 _START_SECONDS, _CROWDED_SECONDS = 600, 15
+_FEW_CORES, _HEAVY = 4, 1.5  # candidates scored for each point trained on
+
+
+def _on_every_core(plan: Plan) -> int | None:
+    """On a small machine, a learner that would mostly wait for points shares its core with one more shard."""
+    settings = plan.settings
+    heavy = settings.points * settings.candidates > _HEAVY * settings.round_steps * settings.batch
+    if heavy and is_embedded() and not settings.shard_gpus and 0 < (cores := free_size().cpus) <= _FEW_CORES:
+        return min(cores, plan.scheme.blocks)
+    return None
 
 
 class RayWorkerGroup:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._packed = plan, ray.put(pack(plan))
-        self._reservation = self._reserve(plan.settings.shards, plan.scheme.blocks)
+        self._reservation = self._reserve(plan.settings.shards or _on_every_core(plan), plan.scheme.blocks)
         self.shards, self.queued_seconds = self._reservation.placement.shards, self._reservation.waited
         self.pool = ShardPool(plan.scheme, plan.network, lambda number: self._reservation.shard(number))
         self._pending: dict[Any, Any] = {}  # shards that are not up yet, by the answer that will say they are

@@ -36,7 +36,6 @@ GROUPS = {
     "unseen": unseen.CASES,
     "more": more_families.CASES,
     "rare": suite.RARE,
-    "vast": {"hjb-10000": built_in("hjb", dim=10_000), "chain-10000": lambda: suite.chain(10_000)},
     "built-in": {
         **{name: built_in(name) for name in ("black-scholes", "hjb", "quadratic-growth", "sector", "poisson", "peak")},
         "black-scholes-volatile": built_in("black-scholes", rate=0.03, volatility=0.35, horizon=3, scale=250),

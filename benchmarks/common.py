@@ -7,9 +7,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock
@@ -45,16 +48,32 @@ def scratch_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="ats-ray-benchmark-")
 
 
-def run_command(*arguments: Any, out: str | None = None) -> Row:
-    """The summary of a whole `ats-ray run`, with the time from start to exit. Without `out`, its folder is not kept."""
-    with scratch_folder() as folder:
+def run_command(*arguments: Any, out: str | None = None, watch_memory: bool = False) -> Row:
+    """The summary of a whole `ats-ray run`, with the time from start to exit. Without `out`, its folder is not kept.
+
+    Memory is the peak of the proportional set sizes, summed over the command and all that it starts, so pages of the
+    object store count once. It needs Linux.
+    """
+    with scratch_folder() as folder, ThreadPoolExecutor(1) as pool:
         command = [sys.executable, "-m", "ats_ray", "run", *map(str, arguments), "--out", out or folder, "--json"]
-        began = time.monotonic()
-        done = subprocess.run(command, capture_output=True, text=True, cwd=RESULTS.parent)
-        seconds = time.monotonic() - began
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    return json.loads(done.stdout) | {"wall_seconds": seconds}
+        began, peak = time.monotonic(), 0
+        run = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=RESULTS.parent)
+        streams = pool.submit(run.communicate)
+        while not wait([streams], timeout=1 if watch_memory else None).done:
+            peak = max(peak, _memory_of(run))
+        seconds, (printed, errors) = time.monotonic() - began, streams.result()
+    if run.returncode:
+        raise SystemExit(errors)
+    return json.loads(printed) | {"wall_seconds": seconds, "gigabytes": peak / 1e9}
+
+
+def _memory_of(root: psutil.Process) -> int:
+    total = 0
+    with suppress(psutil.Error):
+        for process in (root, *root.children(recursive=True)):
+            with suppress(psutil.Error):
+                total += process.memory_full_info().pss
+    return total
 
 
 def median(rows: Iterable[Row], name: str) -> float:

@@ -1,30 +1,30 @@
-"""Time and memory of `black-scholes` by gradient descent as the dimension grows, without Ray."""
+"""Whole default runs in ten thousand dimensions: the error, the time and the memory of all processes."""
 
 import argparse
-import resource
 
-from common import Results, print_table, run_command
+import suite
+from common import Results, median, median_and_range, print_table, run_command
+
+import ats_ray as ats
+
+
+def chain(dim: int = 100) -> ats.Parabolic:
+    return suite.chain(dim)[0]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=400)
-    asked, results = parser.parse_args(), Results("dimensions")
-    for dim in (100, 300, 1000):  # rising, because the children's peak memory is that of the largest so far
-        if not results.where(dim=dim, steps=asked.steps):
-            row = run_command(
-                "black-scholes", "--set", f"dim={dim}", "--steps", asked.steps, "--shards", 0, "--recipe=soap"
-            )
-            results.add(dim=dim, megabytes=resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024, **row)
-    rows = results.where(steps=asked.steps)
-    print_table(
-        ["d", "RE", "time, relative", "memory, relative"],
-        (
-            [row["dim"], f"{row['relative_error']:.1e}"]
-            + [f"{row[name] / rows[0][name]:.1f}" for name in ("seconds", "megabytes")]
-            for row in rows
-        ),
-    )
+    parser.add_argument("--dim", type=int, default=10_000)
+    parser.add_argument("--seeds", type=int, default=3)
+    asked, results, lines = parser.parse_args(), Results("dimensions"), []
+    for name, problem in {"hjb": "hjb", "chain": f"{__file__}:chain"}.items():
+        for seed in range(len(results.where(name=name, dim=asked.dim)), asked.seeds):
+            row = run_command(problem, "--set", f"dim={asked.dim}", "--seed", seed, watch_memory=True)
+            results.add(**row | {"name": name, "dim": asked.dim})
+        rows = results.where(name=name, dim=asked.dim)
+        figures = (("estimated_error", ".1e"), ("wall_seconds", ".0f"), ("gigabytes", ".1f"))
+        lines.append([name, median_and_range(rows, "relative_error"), *(f"{median(rows, k):{f}}" for k, f in figures)])
+    print_table(["equation", "error", "its own estimate", "seconds", "GB"], lines)
 
 
 if __name__ == "__main__":

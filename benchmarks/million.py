@@ -1,51 +1,25 @@
-"""Black-Scholes at d=100 with up to a million walkers: the memory of all processes together, and the time of a round.
-
-Memory is the peak of the proportional set sizes, summed over the command and all that it starts, so pages of the
-object store count once. It needs Linux.
-"""
+"""Black-Scholes at d=100 with up to a million walkers: the memory of all processes, and the time of a round."""
 
 import argparse
-import json
 import math
-import subprocess
-import sys
-import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
-import psutil
 import pyarrow.parquet as pq
-from common import Results, Row, print_table
+from common import Results, Row, print_table, run_command, scratch_folder
 
 BATCH = 256
 
 
-def memory_of(root: psutil.Process) -> int:
-    total = 0
-    with suppress(psutil.Error):
-        for process in (root, *root.children(recursive=True)):
-            with suppress(psutil.Error):
-                total += process.memory_full_info().pss
-    return total
-
-
 def measure(points: int, candidates: int, rounds: int, shards: int) -> Row:
-    with tempfile.TemporaryDirectory() as folder:
-        round_steps = math.ceil(points / BATCH)
-        flags = {"points": points, "candidates": candidates, "shards": shards, "batch": BATCH, "out": folder}
-        flags |= {"round-steps": round_steps, "steps": rounds * round_steps}
-        command = [sys.executable, "-m", "ats_ray", "run", "black-scholes", "--json"]
-        run = subprocess.Popen([*command, *(f"--{k}={v}" for k, v in flags.items())], stdout=subprocess.PIPE)
-        root, peak = psutil.Process(run.pid), 0
-        while run.poll() is None:
-            peak = max(peak, memory_of(root))
-            time.sleep(0.5)
-        if run.returncode:
-            sys.exit(f"The run with {points} points failed.")
-        result, history = json.load(run.stdout), pq.read_table(Path(folder, "history.parquet")).to_pydict()
+    round_steps = math.ceil(points / BATCH)
+    flags = {"points": points, "candidates": candidates, "shards": shards, "batch": BATCH}
+    flags |= {"round-steps": round_steps, "steps": rounds * round_steps}
+    with scratch_folder() as folder:
+        words = (f"--{name}={value}" for name, value in flags.items())
+        result = run_command("black-scholes", *words, "--no-verify", out=folder, watch_memory=True)
+        history = pq.read_table(Path(folder, "history.parquet")).to_pydict()
     return {
-        "gigabytes": peak / 1e9,
+        "gigabytes": result["gigabytes"],
         "sample_seconds": min(history["sample_seconds"][1:]),  # round 0 only draws the first points
         "train_seconds": min(history["train_seconds"]),
         "checkpoint_share": result["checkpoint_seconds"] / result["seconds"],
@@ -55,9 +29,9 @@ def measure(points: int, candidates: int, rounds: int, shards: int) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
+    parser.add_argument("--points", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--candidates", type=int, default=10)
-    parser.add_argument("--rounds", type=int, default=4, help="at least 2")
+    parser.add_argument("--rounds", type=int, default=3, help="at least 2")
     parser.add_argument("--shards", type=int, default=1)
     sizes = vars(parser.parse_args())
     results, lines = Results("million"), []

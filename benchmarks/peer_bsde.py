@@ -58,29 +58,47 @@ def library(
 
 
 def shared_network(
-    operator: Operator, *, times: int, batch: int, rate: float, value_rate: float, half_life: int = _HALF_LIFE
+    operator: Operator,
+    *,
+    times: int,
+    batch: int,
+    rate: float,
+    value_rate: float,
+    half_life: int = _HALF_LIFE,
+    steered: bool = False,
 ) -> Iterator[float]:
-    """Our own, with scaled inputs and one network for ∇u at all times, which is faster than one for each."""
+    """Our own, with scaled inputs and one network for ∇u at all times, which is faster than one for each.
+
+    `steered` paths follow the control that the network has so far. Without that, a strong control is never learnt.
+    """
     d, dt, x0 = operator.dim, operator.horizon / times, torch.tensor(operator.x0).float()
 
-    def paths(count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    @torch.no_grad()
+    def paths(count: int, steered: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        """Points, and each step's move beyond the equation's own drift."""
         points, shocks = [torch.nn.functional.pad(x0, (1, 0)).expand(count, -1)], []
         for dw in torch.randn(times, count, d) * math.sqrt(dt):
-            shocks.append(operator.diffusion(points[-1]).apply(dw))
-            move = shocks[-1] + operator.drift(points[-1], None) * dt if operator.has_drift else shocks[-1]
-            points.append(points[-1] + torch.nn.functional.pad(move, (1, 0), value=dt))
+            here = points[-1]
+            drift = operator.drift(here, None) if operator.has_drift else 0
+            control = operator.linearise(here, here[:, 0], gradients_at(here)).drift - drift if steered else 0
+            shocks.append(operator.diffusion(here).apply(dw) + control * dt)
+            points.append(here + torch.nn.functional.pad(shocks[-1] + drift * dt, (1, 0), value=dt))
         return torch.stack(points), torch.stack(shocks)
 
-    sample = paths(512)[0]
+    def gradients_at(points: torch.Tensor) -> torch.Tensor:
+        return network((points - centre) / spread) * unit
+
+    sample = paths(512, False)[0]
     centre, spread, ends = sample.mean((0, 1)), sample.std((0, 1)), operator.terminal(x=sample[-1, :, 1:])
     value, unit = torch.nn.Parameter(ends.mean()), float(ends.std()) / spread[1:] / math.sqrt(d)
-    network = torch.nn.Sequential(torch.nn.Linear(d + 1, d + 10), torch.nn.ReLU(), torch.nn.Linear(d + 10, d))
+    width = 2 * d if steered else d + 10
+    network = torch.nn.Sequential(torch.nn.Linear(d + 1, width), torch.nn.ReLU(), torch.nn.Linear(width, d))
     torch.nn.init.zeros_(network[-1].weight)
     optimiser, decay = _adam(list(network.parameters()), rate, value, value_rate * abs(value.item()), half_life)
     while True:
-        points, shocks = paths(batch)
-        u, gradients = value.expand(batch), network((points[:-1] - centre) / spread) * unit
-        for here, gradient, shock in zip(points[:-1], gradients, shocks, strict=True):
+        points, shocks = paths(batch, steered)
+        u = value.expand(batch)
+        for here, gradient, shock in zip(points[:-1], gradients_at(points[:-1]), shocks, strict=True):
             u = u - operator.source(here, u, gradient) * dt + (gradient * shock).sum(-1)
         optimiser.zero_grad()
         (u - operator.terminal(x=points[-1, :, 1:])).square().mean().backward()

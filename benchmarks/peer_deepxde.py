@@ -31,11 +31,14 @@ def train(
     adam: int,
     activation: str = "tanh",
     gain: float = 1.0,
-    weight: float = 1.0,
+    weight: float | None = None,
     history: int = 100,
     precision: str = "float64",
 ) -> Iterator[tuple[float, Callable[[torch.Tensor], torch.Tensor]]]:
-    """The seconds of training so far, and u on our own rows. `gain` scales the inputs; `weight` is the boundary's."""
+    """The seconds of training so far, and u on our own rows.
+
+    `gain` scales the inputs. With a `weight`, the boundary is a term of the loss, and is not built in.
+    """
     dde.config.set_random_seed(seed)
     dde.config.set_default_float(precision)
     timed, rng, dtype = isinstance(equation, ats.Parabolic), np.random.default_rng(seed), getattr(torch, precision)
@@ -43,8 +46,9 @@ def train(
     network = dde.nn.FNN([len(lower), *layers, 1], activation, "Glorot normal")
     network.apply_feature_transform(lambda x: gain * x)
     edge = equation.domain.sample_boundary(1000, rng).to(dtype)
-    target = None if name in CONSTRAINTS else equation.boundary.value(edge)[:, None]
-    if name in CONSTRAINTS:
+    target = None if weight is None else equation.boundary.value
+    target = target(edge)[:, None] if callable(target) else target
+    if weight is None:
         network.apply_output_transform(CONSTRAINTS[name])
 
     def misses(x: torch.Tensor, u: torch.Tensor) -> list[torch.Tensor]:

@@ -8,11 +8,15 @@ from contextlib import contextmanager
 import psutil
 
 
-@contextmanager
-def running_service(*flags):
-    """Gives its address and its process."""
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def running_service(*flags, port=None):
+    """Gives its address and its process."""
+    port = port or free_port()
     url, command = f"http://127.0.0.1:{port}", [sys.executable, "-m", "ats_ray", "serve", "--port", str(port), *flags]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:

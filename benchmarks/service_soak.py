@@ -1,26 +1,30 @@
-"""Many clients at once. Each checks every reply against a local sampler of its own seed, so none can be crossed."""
+"""Many clients at once, and then a kill of the service and all its processes while they go on.
+
+Each client checks every reply against a local sampler of its own seed, so no round can be lost or crossed unseen.
+"""
 
 import argparse
 import statistics
+import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import psutil
 import torch
-from common import Results, print_table
-from service_process import running_service
+from common import Results, print_table, scratch_folder
+from service_process import free_port, running_service
 
 import ats_ray as ats
 
-_SAMPLES = 30
+_SAMPLES, _AFTERWARDS = 60, 30
 
 
-def client(url, seed, deadline):
-    arguments, tally = (ats.Box([-1] * 10, [1] * 10), 1000, 4), Counter()
-    service, rng = ats.connect(url, timeout=30), np.random.default_rng(seed)
+def client(url, seed, pause, stop, tally):
+    arguments = ats.Box([-1] * 10, [1] * 10), 1000, 4
+    service, rng = ats.connect(url, timeout=300), np.random.default_rng(seed)
     local, remote, send = ats.Sampler(*arguments, seed=seed), service.sampler(*arguments, seed=seed), service._send
 
     def counted(*request):
@@ -28,12 +32,11 @@ def client(url, seed, deadline):
         return send(*request)
 
     service._send = counted  # the client repeats a request that fails, which would hide a lost reply
-    while time.monotonic() < deadline:
-        scores = rng.random(4000)
+    while not stop.wait(rng.uniform(0, 2 * pause)):
+        scores = rng.random(4000) ** -2  # with a heavy tail, so that points move
         tally["wrong"] += not np.array_equal(remote.ask(), local.ask())
         tally["wrong"] += not np.array_equal(remote.tell(scores), local.tell(scores))
         tally["replies"] += 2
-    return tally
 
 
 def megabytes(process):
@@ -46,34 +49,47 @@ def megabytes(process):
     return total / 2**20
 
 
-def soak(clients, seconds):
+def soak(clients, seconds, pause):
     torch.set_num_threads(1)
-    with running_service() as (url, process), ThreadPoolExecutor(clients) as pool:
-        began, memory = time.monotonic(), []
-        tallies = [pool.submit(client, url, seed, began + seconds) for seed in range(clients)]
-        for sample in range(1, _SAMPLES + 1):
-            time.sleep(max(began + seconds * sample / _SAMPLES - time.monotonic(), 0))
-            memory.append(megabytes(process))
-        total = sum((tally.result() for tally in tallies), Counter())
-    thirds = [statistics.median(part.tolist()) for part in np.array_split(memory, 3)]
+    stop, tallies, memory, port = threading.Event(), [Counter() for _ in range(clients)], [], free_port()
+    with scratch_folder() as state, ThreadPoolExecutor(clients) as pool, ExitStack() as stack:
+        stack.callback(stop.set)
+        with running_service("--state", state, port=port) as (url, process):
+            runs, began = (
+                [pool.submit(client, url, k, pause, stop, tallies[k]) for k in range(clients)],
+                time.monotonic(),
+            )
+            for sample in range(1, _SAMPLES + 1):
+                time.sleep(max(began + seconds * sample / _SAMPLES - time.monotonic(), 0))
+                memory.append(megabytes(process))
+            before = sum(tallies, Counter())
+            for member in [process, *process.children(recursive=True)]:
+                with suppress(psutil.Error):
+                    member.kill()
+        with running_service("--state", state, port=port):
+            time.sleep(_AFTERWARDS)
+            stop.set()
+            for run in runs:
+                run.result()
+    total = sum(tallies, Counter())
     return {
-        "replies": total["replies"],
-        "lost": total["sent"] - total["replies"],
+        "replies": before["replies"],
+        "unanswered at the kill": before["sent"] - before["replies"],
+        "replies after it": total["replies"] - before["replies"],
         "wrong": total["wrong"],
-        "MB": thirds,
+        "MB in each sixth": [round(statistics.median(part.tolist())) for part in np.array_split(memory, 6)],
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clients", type=int, default=16)
-    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--seconds", type=float, default=1800)
+    parser.add_argument("--pause", type=float, default=3, help="mean seconds for which a client trains between rounds")
     key, results = vars(parser.parse_args()), Results("service_soak")
     if not results.where(**key):
         results.add(**key, **soak(**key))
-    row, counts = results.where(**key)[0], ["clients", "seconds", "replies", "lost", "wrong"]
-    memory = ", ".join(f"{part:.0f}" for part in row["MB"])
-    print_table([*counts, "memory in each third, MB"], [[*(f"{row[name]:,.0f}" for name in counts), memory]])
+    print_table(list(row := results.where(**key)[0]), [row.values()])
 
 
 if __name__ == "__main__":

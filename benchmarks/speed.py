@@ -1,28 +1,32 @@
-"""Gradient descent and its shards against the machine's limit, as ratios of timings made side by side."""
+"""The learners and the shards against the machine's limit, as ratios of timings made side by side."""
 
 import argparse
 import statistics
 import time
+import types
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import suite
 import torch
 from common import Results, median, print_table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ats_ray as ats
-from ats_ray._api.workers import start_workers
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._base.point_sets import PointSet
 from ats_ray._base.settings import Options
 from ats_ray._base.torch_state import use_one_thread
 from ats_ray._networks.base import Network
-from ats_ray._networks.weights import get_weights
+from ats_ray._networks.tanh_layers import _Tanh
 from ats_ray._planning.plan import Plan, make_plan
 from ats_ray._sampling.indicators import ResidualSize
+from ats_ray._training.gauss_newton import GaussNewtonLearner
 from ats_ray._training.gradient_descent import GradientLearner
 
 _PRODUCTS = ("mm", "addmm", "addmm_", "bmm", "baddbmm_", "addmv", "addmv_", "mv")
+_FACTORISATIONS = {"linalg_cholesky_ex": torch.linalg.cholesky_ex}
 
 
 class Products(TorchDispatchMode):
@@ -35,6 +39,8 @@ class Products(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if (name := func.overloadpacket.__name__) in _PRODUCTS:
             self.calls.append((getattr(torch.Tensor, name), [each.detach().clone() for each in args]))
+        if name in _FACTORISATIONS:
+            self.calls.append((_FACTORISATIONS[name], [args[0].clone()]))
         return func(*args, **(kwargs or {}))
 
     def replay(self) -> None:
@@ -77,12 +83,12 @@ def shard_against_bare_evaluations(name: str, scoring_only: bool = False) -> tup
 
 def autograd_against_indicator(dim: int) -> tuple[float, float]:
     plan, noise = plan_for("poisson", dim), Noise(0, Stream.SCORE)
-    network, points = plan.shard().network, torch.rand(64 if dim > 100 else 256, dim)
+    network, points = plan.shard().network, torch.rand(256, dim)
     network.at = lambda points: Network.at(network, points)
     return side_by_side(
         lambda: ResidualSize(plan.operator)(points, points, network, noise),
         lambda: plan.scheme.indicator(points, points, network, noise),
-        1 if dim > 100 else 5,
+        5,
     )
 
 
@@ -96,29 +102,46 @@ def step_against_products(**options: int) -> tuple[float, float]:
     return whole / plan.settings.round_steps, bare / plan.settings.round_steps
 
 
-def step_on_ray_against_ready_batches() -> tuple[float, float]:
-    """Stretches of rounds as the loop queues them, waits included, in turn with stretches in which the shard rests
-    and only the learner's own steps are timed. A shared machine's speed drifts too much to compare whole runs."""
-    plan, fed, ready, rounds = plan_for("black-scholes", 100, shards=1, steps=10**6), [], [], 6
-    with start_workers(plan) as (workers, _):
-        weights = get_weights(plan.network)
-        points = workers.start(weights)
-        for stretch in range(20):
-            reports = []
-            for number in range(stretch * rounds, (stretch + 1) * rounds):
-                latest, report = workers.train(number, points)
-                points, weights = workers.sample(number + 1, points, weights), latest
-                reports.append(report)
-            first, *_, last = (workers.fetch(report) for report in reports)
-            fed.append((last.seconds - first.seconds) / (last.step - first.step))
-            workers.fetch(points.extents[0])
-            alone = [workers.fetch(workers.train(0, points)[1]).train_seconds for _ in range(rounds - 1)]
-            ready.append(statistics.mean(alone) / plan.settings.round_steps)
-    return statistics.mean(fed), statistics.mean(ready)
+def update_against_products(name: str, stage: int) -> tuple[float, float]:
+    """One update of the default solver at this stage of its growth. The factorisation counts among the products."""
+    plan = make_plan(suite.CASES[name]()[0], Options())
+    learner, pieces = GaussNewtonLearner(plan), [plan.shard().start(range(plan.scheme.blocks), None)]
+    learner.train(0, pieces)
+    learner.network.growth.data[0], learner._state.share, points = stage, 1.0, PointSet(pieces)
+    price, state = learner._price(points), learner.state()
+
+    def update() -> None:
+        learner.restore(state)
+        learner._update(1, price, points, None)
+
+    update()
+    with Products() as products:
+        update()
+    return side_by_side(update, products.replay, 3)
+
+
+def eager_against_compiled() -> tuple[float, float]:
+    """The activation with its derivatives, which is the largest piece of a pass that has no branch on its data."""
+    sums, bias = torch.randn(4, 512, 23, dtype=torch.float64), torch.randn(23, dtype=torch.float64)
+
+    def both_ways(sums: torch.Tensor) -> Any:
+        result = _Tanh.forward(
+            context := types.SimpleNamespace(needs_input_grad=[True, False, False]), sums, bias, None
+        )
+        return result, _Tanh.backward(context, result)[0]
+
+    began, compiled = time.perf_counter(), torch.compile(both_ways)
+    compiled(sums)
+    print(f"Compiling took {time.perf_counter() - began:.0f} s.")
+    return side_by_side(lambda: both_ways(sums), lambda: compiled(sums), 200)
 
 
 MEASURES: dict[str, Callable[[], tuple[float, float]]] = {
-    "a step with one shard ÷ on ready-made batches": step_on_ray_against_ready_batches,
+    **{
+        f"an update ÷ its matrix products, {name} at stage {stage}": partial(update_against_products, name, stage)
+        for name, stage in (("torsion", 0), ("torsion", 4), ("call_book", 2))
+    },
+    "the activation ÷ the same under torch.compile": eager_against_compiled,
     "a step ÷ its matrix products alone": step_against_products,
     "the same without features, at width 128": lambda: step_against_products(features=False),
     **{
@@ -128,7 +151,7 @@ MEASURES: dict[str, Callable[[], tuple[float, float]]] = {
     },
     **{
         f"the autograd residual ÷ the paired indicator, d={dim}": partial(autograd_against_indicator, dim)
-        for dim in (10, 100, 1000)
+        for dim in (10, 100)
     },
 }
 

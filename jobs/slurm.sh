@@ -15,7 +15,8 @@ set -euo pipefail
 run_file=${1:?give a run file, such as jobs/black-scholes-large.toml}
 folder=${2:?give a run folder}
 hosts=$(scontrol show hostnames "$SLURM_JOB_NODELIST")
-address="${hosts%%$'\n'*}:6379"
+# A node's name in Slurm need not be one that resolves.
+address="$(sinfo --noheader --nodes="${hosts%%$'\n'*}" --format=%o):6379"
 
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0

@@ -64,6 +64,7 @@ class Shape:
     positive: list[int] = field(default_factory=list)  # columns that are taken as zero where they are below it
     prompt: bool = False  # u may follow its data at once, as it does beside a wall
     dates: list[float] | None = None  # of early exercise
+    focus: float = 0.4  # the higher, the more the basis resolves the middle of a coordinate at the cost of its tails
     pace: float = 2.0  # u changes fastest in this reciprocal share of the horizon, next to it
 
 
@@ -145,7 +146,7 @@ class Inputs:
     @cached_property
     def basis(self) -> Taylor:
         """Functions of single coordinates, scaled so that weights of size one give a summary of size one."""
-        y, bounded = self.scaled, apply("tanh", self.coordinates * 0.4)
+        y, bounded = self.scaled, apply("tanh", self.coordinates * self._shape.focus)
         parts = [y, (y * y - 1.0) * 0.7]
         older, old = bounded * 0.0 + 1.0, bounded
         for _ in range(self._shape.basis - 2):

@@ -28,6 +28,7 @@ _MOST_SLOPES, _MOST_MIXING, _MOST_OWN = 500_000, 1024**2, 512  # for a point; en
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _MOST_BUILT_WALLS = 8  # the product of more layers is too poor a start
 _WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
+_STEEP_FOCUS = 0.85
 _SETTLING = 8  # steps of a stiff drift
 _RARE = 0.03  # of the paths
 _MILD_GROWTH = 2.0  # the rate times the horizon
@@ -89,6 +90,7 @@ def _build(
         stages=_stages(operator),
         positive=(1 + operator.stepper.rooted.nonzero()[:, 0]).tolist() if operator.region.follows_paths else [],
         prompt=terminal is not None and operator.walls is not None and bool(features.carriers),
+        focus=_STEEP_FOCUS if _has_barriers(operator) else Shape.focus,
         pace=max(operator.stepper.steps / _SETTLING, 2) if operator.timed and operator.stepper.stiff else 2.0,
         dates=None if right is None or right.dates is None else right.dates.ends[:-1].tolist(),
     )

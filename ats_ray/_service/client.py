@@ -24,6 +24,8 @@ from ats_ray._service.limits import MOST_SHAPES, MOST_VERTICES, is_loopback
 from ats_ray._service.wire import ARROW, JSON, NAME_PATTERN, SIGNS, Rows, read_rows, write_scores
 
 _PASSING = (408, 500, 502, 503, 504)  # a full queue, or a replica that is being replaced
+_NOT_YET_ROUTED = b"/-/routes"  # in the 404 of Serve's own proxy, which listens before the service is up
+_LONGEST_PAUSE = 1.0
 _BROKEN = (OSError, EOFError, pa.ArrowInvalid, urllib3.exceptions.HTTPError)  # no reply, or one cut short
 
 
@@ -99,13 +101,13 @@ class Service:
             else:
                 if status < 300:
                     return content
-                if status not in _PASSING:
+                if status not in _PASSING and not (status == 404 and _NOT_YET_ROUTED in content):
                     raise _refusal(status, content)
                 trouble = f"status {status}: {_detail(content)}"
             if time.monotonic() + pause > deadline:
                 raise RunError(f"The service at {self.url} was busy or away for {self._timeout:g} s ({trouble}).")
             time.sleep(pause)
-            pause = min(2 * pause, 1.0)
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _send(self, method: str, path: str, body: bytes | None, kind: str) -> tuple[int, Any]:
         """The status, and Rows for Arrow or else bytes."""

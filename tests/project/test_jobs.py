@@ -44,7 +44,8 @@ def test_the_rayjob_has_room_for_its_command_and_the_images_version_of_ray():
 
 
 def test_the_slurm_script_starts_a_run_that_a_requeued_job_resumes(tmp_path):
-    for name, body in {"scontrol": "printf 'first\\nsecond\\n'", "srun": "printf '%s\\n' \"$@\""}.items():
+    commands = {"scontrol": "printf 'first\\nsecond\\n'", "sinfo": 'echo "${2#*=}"', "srun": "printf '%s\\n' \"$@\""}
+    for name, body in commands.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     (folder := tmp_path / "my run").mkdir()

@@ -226,7 +226,7 @@ def test_starts_that_would_be_unsafe_are_refused(server):
         assert result.returncode == 2 and cause in result.stderr
 
 
-def test_a_sampler_survives_the_killing_of_its_replica_and_of_the_whole_service(server):
+def test_a_sampler_survives_the_killing_of_its_replica_and_of_the_whole_service(server, monkeypatch):
     local, remote = ats.Sampler(CUBE, 300), server.client.sampler(CUBE, 300)
     scores = bump(remote.ask())
     server.replica().kill()
@@ -237,6 +237,7 @@ def test_a_sampler_survives_the_killing_of_its_replica_and_of_the_whole_service(
         with suppress(psutil.NoSuchProcess):
             process.kill()
     server.process.wait()
+    monkeypatch.setattr("ats_ray._service.client._LONGEST_PAUSE", 0.02)  # so that it meets every stage of a start
     with ThreadPoolExecutor(1) as pool:
         told = pool.submit(remote.tell, scores)  # the client waits for the service to come back
         server.start()
