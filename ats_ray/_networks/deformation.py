@@ -17,6 +17,7 @@ from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor, join
 
 NARROW = 12  # units of a layer that can each have full polynomials, and be inputs of the perceptron
+VAST, _TRAITS = 512, 6  # units past which a layer has polynomials not for each, but for each way in which they differ
 _DEGREE, _WIDE_DEGREE = 7, 5
 _MOST_STEERED = 8  # kinks whose width and shift the perceptron sets
 _NARROWEST, _WIDEST = -2.5, 2.0  # logarithms of a kink's width over its first
@@ -60,6 +61,7 @@ class Units(nn.Module):
     volatile: Tensor  # in a maximum, the logarithm of each unit's noise over that of its group
     width: Tensor  # of a kink at τ = 1
     exponent: Tensor  # of τ in that width
+    traits: Tensor  # of the units of a vast layer
 
     def __init__(self, name: str, count: int, layer: Layer | None, pinned: bool = False) -> None:
         super().__init__()
@@ -72,6 +74,8 @@ class Units(nn.Module):
             self.register_buffer(buffer, torch.zeros(count, dtype=torch.float64))
         for buffer in ("width", "exponent"):
             self.register_buffer(buffer, torch.ones(self.outputs, dtype=torch.float64))
+        if count > VAST:
+            self.register_buffer("traits", torch.zeros(_TRAITS, count, dtype=torch.float64))
 
     @property
     def heads(self) -> int:
@@ -88,7 +92,7 @@ class Units(nn.Module):
         for role, count in counts.items():
             yield f"{self.name}.{role}", (_DEGREE, count if count <= NARROW else 1)
             if count > NARROW:
-                yield f"{self.name}.{role}.own", (_WIDE_DEGREE, count)
+                yield f"{self.name}.{role}.own", (_WIDE_DEGREE, _TRAITS if self._by_traits(count) else count)
         if self.turning:
             yield f"{self.name}.turn", (self.turning, _WIDE_DEGREE, self.count)
         if self.operation == "maximum":
@@ -133,7 +137,9 @@ class Units(nn.Module):
             return main * heat + top, heat, main
         count = len(_TEMPERATURES)
         copies, temperatures = join([scaled] * count), z.value.new_tensor(_TEMPERATURES)
-        if context.degree or self.count <= NARROW:  # these let a soft maximum tell which units are the more volatile
+        if self.count <= (
+            VAST if context.degree else NARROW
+        ):  # these let a soft maximum tell which units are the more volatile
             copies = copies + context.tape.dense(
                 context.places[f"{self.name}.handicaps"], context.clock.polynomials[:1]
             )
@@ -180,8 +186,13 @@ class Units(nn.Module):
         shared = context.tape.dense(places[name][: len(basis)], basis)
         if f"{name}.own" not in places or not context.degree:
             return shared
-        degree = min(context.degree, len(basis))
-        return shared + context.tape.dense(places[f"{name}.own"][:degree], basis[:degree])
+        own = places[f"{name}.own"][: min(context.degree, len(basis))]
+        if own.shape[1] != _TRAITS:
+            return shared + context.tape.dense(own, basis[: len(own)])
+        return shared + context.tape.dense(own, basis[: len(own)]) @ self.traits if self.traits.any() else shared
+
+    def _by_traits(self, count: int) -> bool:
+        return count == self.count > VAST
 
 
 class Deformation(nn.Module):

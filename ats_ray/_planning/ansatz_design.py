@@ -13,6 +13,7 @@ from ats_ray._base.settings import Settings
 from ats_ray._equations.operator import Operator
 from ats_ray._equations.slopes import terminal_slopes
 from ats_ray._networks.ansatz import Ansatz, Shape, Stage
+from ats_ray._networks.deformation import VAST
 from ats_ray._networks.formula import KINKS, Formula
 from ats_ray._networks.premium import PERIOD_INPUTS
 from ats_ray._planning.ansatz_scales import fit_squash, price_axes, scale_deformation, scale_inputs
@@ -24,7 +25,7 @@ from ats_ray._planning.transport import moving_frame
 
 _FEW, _SEVERAL = 4, 12  # dimensions
 _MOST_EXPOSED, _MOST_BASIS, _STEEP_BASIS = 12, 10, 14
-_MOST_SLOPES, _MOST_MIXING, _MOST_OWN = 500_000, 1024**2, 512  # for a point; entries; axes with weights of their own
+_MOST_SLOPES, _MOST_MIXING = 500_000, 1024**2  # for a point; entries of σ
 _MOST_QUADRATIC_WEIGHTS, _MOST_FORMS = 4000, 4
 _MOST_BUILT_WALLS = 8  # the product of more layers is too poor a start
 _WAVES = (12, 6, 12)  # for each unit of the perceptron, by dimension
@@ -116,8 +117,8 @@ def _build(
 
 
 def _stages(operator: Operator) -> list[Stage]:
-    if operator.dim > _MOST_OWN:
-        return [Stage(each.width, 0, 0) for each in _HIGH]
+    if operator.dim > VAST:
+        return [Stage(each.width, max(each.degree, 2), 0) for each in _HIGH]
     return _LOW if operator.dim <= _FEW else _STEEP if _has_barriers(operator) else _HIGH
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.ansatz import Ansatz, Inputs, Squash
-from ats_ray._networks.deformation import Clock, Context, Deformation, DeformedPass, Units
+from ats_ray._networks.deformation import VAST, Clock, Context, Deformation, DeformedPass, Units
 from ats_ray._networks.formula import KINKS
 from ats_ray._networks.tape import Tape
 from ats_ray._networks.taylor import Taylor, join
@@ -27,6 +27,8 @@ def scale_inputs(network: Ansatz, operator: Operator, pilot: Pilot) -> Inputs:
         crossing = network.spread / operator.diffusion(points).variance().expand_as(x).mean(0).sqrt()
         longest = crossing.nan_to_num(posinf=0.0).max()
         network.squash_coordinates.spread /= (3 * crossing / longest).nan_to_num(1.0).clamp(max=1)
+    if operator.dim > VAST:  # units are told apart there, where alike ones are exactly equal
+        points[0] = operator.region.middle()[0]
     drift = operator.drift(points, torch.full_like(x[:, 0], pilot.scales.level))
     inputs = Inputs(network, Taylor.of_points(points, operator.velocity(points, drift), operator.diffusion(points)))
     for features in inputs.features:
@@ -57,6 +59,7 @@ def scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> Te
     if deformation.point.count:
         deformation.point.centre[1:] = torch.where(prices, 0.0, network.centre)
         deformation.point.scale[1:] = torch.where(prices, 0.0, network.spread)
+        _find_traits(deformation.point, inputs.points, first=1)
 
     def scale(each: Deformation, clock: Clock, duration: float, moves: bool = True) -> tuple[list[Taylor], Taylor]:
         growing = {number for number, layer in enumerate(each.formula.layers, 1) if layer.operation == "exp"}
@@ -70,6 +73,7 @@ def scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> Te
         class Scaling(DeformedPass):
             def observe(self, units: Units, z: Taylor) -> None:
                 _scale_units(units, z, duration, units.name in geometric)
+                _find_traits(units, z)
 
         points = inputs.carried if each is deformation else inputs.points
         scaling = Scaling(each, points, Context(clock, Tape(network.weights), network.places, inputs.scaled, 0))
@@ -94,6 +98,17 @@ def scale_deformation(network: Ansatz, operator: Operator, inputs: Inputs) -> Te
         premium.edge.exponent.fill_(0.5)
     exposed = scale(deformation, inputs.clock, operator.horizon)[0]
     return join(exposed).value if exposed else inputs.points.value[:, :0]
+
+
+def _find_traits(units: Units, z: Taylor, first: int = 0) -> None:
+    """How the units from the `first` on differ at the first point: in noise, drift and size."""
+    if units.count <= VAST or z.rate is None or z.noise is None:
+        return
+    value, rate, variance = (each[0, first:] for each in (z.value, z.rate, z.covariance(z)))
+    traits = torch.stack([variance, variance.log(), variance / value**2, rate, rate / value, value])
+    centred = traits - traits.mean(1, keepdim=True)
+    differ = centred.std(1, keepdim=True) > 1e-5 * traits.abs().amax(1, keepdim=True)
+    units.traits[:, first:] = torch.where(differ, centred / centred.std(1, keepdim=True), 0.0)
 
 
 def _scale_units(units: Units, z: Taylor, horizon: float, geometric: bool) -> None:

@@ -52,3 +52,9 @@ def test_a_chain_of_300_coordinates_is_solved_and_stored():
 def test_a_function_whose_every_unit_reads_every_coordinate_falls_to_gradient_descent():
     equation = heat(lambda x: (x - x.mean(1, keepdim=True)).cos().mean(1), 800)
     assert ats.solve(equation, shards=0, steps=2, points=64, verify=False)._network.describe()["kind"] == "perceptron"
+
+
+def test_the_units_of_a_vast_layer_may_each_decay_at_their_own_rate():
+    k = torch.linspace(0.5, 2, 600, dtype=torch.float64)
+    solution = ats.solve(heat(lambda x: (k.to(x) * x).cos().mean(1), 600), shards=0, steps=250, verify=False)
+    assert solution.value == pytest.approx(float((-k * k / 2).exp().mean()), rel=1e-4)
