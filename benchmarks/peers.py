@@ -28,7 +28,7 @@ from ats_ray._base.settings import Options
 from ats_ray._base.torch_state import own_process_state, use_one_thread
 from ats_ray._checks.exact import TestSet, exact_values
 from ats_ray._equations.operator import Operator
-from ats_ray._networks.weights import get_weights
+from ats_ray._networks.weights import get_weights, set_weights
 from ats_ray._planning.plan import make_plan
 from ats_ray._training.worker_group import LocalWorkerGroup
 
@@ -38,7 +38,39 @@ _STAYS, _PATIENCE, _TEST_POINTS = 100, 10.5, 4000  # steps; times our own time t
 
 # A peer has the best of the settings that were tried for it on that very problem, each with the last target that it
 # is for. We keep our defaults.
-PEERS: dict[str, list[tuple[str, float, dict]]] = {}
+_SINES, _BSDE = {"activation": "sin"}, {"rate": 1e-2, "batch": 64}
+PEERS: dict[str, list[tuple[str, float, dict]]] = {
+    "burgers": [
+        ("DeepXDE", 1e-4, {"layers": [20] * 3, "points": 2540, "adam": 1000, "gain": 3, "precision": "float32"}),
+    ],
+    "helmholtz": [
+        ("DeepXDE", 1e-4, _SINES | {"layers": [16], "points": 300, "adam": 100, "gain": 30, "weight": 1e4}),
+        ("scikit-fem", 1e-4, {}),
+    ],
+    "torsion": [
+        ("DeepXDE", 1e-3, {"layers": [12] * 2, "points": 300, "adam": 0, "precision": "float32"}),
+        ("DeepXDE", 1e-4, {"layers": [16] * 3, "points": 600, "adam": 0}),
+        ("scikit-fem", 1e-4, {}),
+    ],
+    "poisson": [("DeepXDE", 1e-4, _SINES | {"layers": [8], "points": 200, "adam": 0, "weight": 10})],
+    "black-scholes": [
+        ("deep BSDE", 1e-2, _BSDE | {"times": 5, "value_rate": 1e-2}),
+        ("deep BSDE", 1e-3, _BSDE | {"times": 15, "value_rate": 3e-3}),
+        ("deep BSDE", 1e-4, _BSDE | {"times": 60, "value_rate": 5e-3}),
+        ("deep-fbsde-nn", 1e-3, {"times": 15, "batch": 64, "rate": 3e-3, "value_rate": 0.02, "unit": 10}),
+    ],
+    "regulator": [
+        (
+            "deep BSDE",
+            1e-4,
+            _BSDE | {"times": 20, "rate": 3e-3, "value_rate": 0.02, "steered": True, "half_life": 1000},
+        ),
+    ],
+    "call_book": [
+        ("deep BSDE", 1e-4, _BSDE | {"times": 60, "batch": 128, "value_rate": 3e-3, "half_life": 30}),
+        ("Monte Carlo", 1e-4, {"rate": 0.03}),
+    ],
+}
 
 
 class Case:
@@ -69,17 +101,25 @@ class Case:
         return ((seconds, self.error(u)) for seconds, u in runs[tool]())
 
     def _ours(self, seed: int) -> Iterator[tuple[float, Callable]]:
-        """The rounds of a default solve, from the start of its planning."""
+        """The updates of a default solve, from the start of its planning."""
         with own_process_state():
-            began, spent = time.process_time(), 0.0
-            workers = LocalWorkerGroup(make_plan(self.equation, Options(seed=seed)))
-            points = workers.start(weights := get_weights(workers.learner.network))
+            began, moments = time.process_time(), []
+            workers = LocalWorkerGroup(plan := make_plan(self.equation, Options(seed=seed)))
+            learner, review = workers.learner, workers.learner._review
+            learner._review = lambda at: (
+                moments.append((time.process_time(), get_weights(learner.network))),
+                review(at),
+            )
+            points = workers.start(weights := get_weights(learner.network))
             for round_ in itertools.count():
                 latest, report = workers.train(round_, points)
-                yield (spent := spent + time.process_time() - began), workers.learner.network
+                paused = time.process_time()
+                while moments:
+                    set_weights(plan.network, moments[0][1])
+                    yield moments.pop(0)[0] - began, plan.network
                 if report.spent >= 1:
                     return
-                began = time.process_time()
+                began += time.process_time() - paused
                 points, weights = workers.sample(round_ + 1, points, weights), latest
 
     def _values(self, solver: Callable[[Operator], Iterator[float]], seed: int) -> Trace:

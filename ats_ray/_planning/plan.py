@@ -19,7 +19,7 @@ from ats_ray._networks.base import Network
 from ats_ray._planning.ansatz_design import is_affordable
 from ats_ray._planning.network_design import design_network
 from ats_ray._planning.pilot import Pilot, Scales, run_pilot
-from ats_ray._planning.recipes import is_default, resolve
+from ats_ray._planning.recipes import resolve
 from ats_ray._planning.sampling_design import build_scheme
 from ats_ray._sampling.climb import Deep
 from ats_ray._sampling.parts import Scheme
@@ -54,9 +54,9 @@ def make_plan(equation: Equation, options: Options, module: nn.Module | None = N
     """The plan of a new run."""
     operator = Operator(equation)
     pilot = run_pilot(operator, options.seed or 0)
-    if module is None and is_default(options) and not is_affordable(operator, pilot):
-        options = options.model_copy(update={"recipe": "soap"})
-    settings = resolve(options, operator, pilot.scales, own_network=module is not None)
+    settings = resolve(options, operator, pilot.scales, None if module is None else "user")
+    if settings.network == "ansatz" and not is_affordable(operator, pilot):
+        settings = resolve(options, operator, pilot.scales, "perceptron")
     network = design_network(operator, settings, pilot, module, may_widen=options.width is None)
     settings = settings.model_copy(update={"width": network.describe().get("width", settings.width)})
     if isinstance(network, Ansatz) and not options.given().keys() & {"sampler", "indicator", "selection", "candidates"}:

@@ -32,11 +32,6 @@ _USUAL_AXES, _MANY_AXES = 1000, 2.5  # past that many, points get fewer, and the
 _OF_GRADIENT_DESCENT = {"network", "method", "learning_rate", "width", "depth", "batch", "round_steps", "time_step"}
 
 
-def is_default(options: Options) -> bool:
-    """Whether the options leave the choice of solver to us."""
-    return options.recipe in (None, "default") and not options.given().keys() & _OF_GRADIENT_DESCENT
-
-
 def _default(operator: Operator, scales: Scales, given: dict[str, Any]) -> dict[str, Any]:
     """Gauss-Newton, unless a setting of gradient descent is given."""
     if given.keys() & _OF_GRADIENT_DESCENT:
@@ -130,8 +125,9 @@ RECIPES: dict[str, Callable[[Operator, Scales, dict[str, Any]], dict[str, Any]]]
 }
 
 
-def resolve(options: Options, operator: Operator, scales: Scales, own_network: bool = False) -> Settings:
-    given = _spelt(options) | ({"network": "user"} if own_network else {})
+def resolve(options: Options, operator: Operator, scales: Scales, network: str | None = None) -> Settings:
+    """`network` is the kind, where the recipe may not choose it."""
+    given = _spelt(options) | ({"network": network} if network else {})
     recipe = given.get("recipe", "default")
     values = {"recipe": recipe, "sampler": "ats", **look_up("recipe", recipe, RECIPES)(operator, scales, given)}
     if given.get("sampler") == "plain":
@@ -140,7 +136,7 @@ def resolve(options: Options, operator: Operator, scales: Scales, own_network: b
         values |= {"indicator": "indp", "selection": None}
     if "time_limit" in given:
         values["steps"] = None
-    if own_network:
+    if network == "user":
         values |= {"features": False}
     values |= given
     if operator.timed:  # paths must land on the horizon

@@ -187,7 +187,7 @@ def _for_equation(equation: Elliptic | Parabolic, options: Options) -> _Design:
     if domain is not None:
         inner_bounds(domain)  # one that float32 cannot resolve is refused before the pilot meets it
     pilot = run_pilot(operator, options.seed or 0)
-    settings = resolve(options, operator, pilot.scales, own_network=True)
+    settings = resolve(options, operator, pilot.scales, network="user")
     summits = None if pilot.peaks is None else pilot.peaks.summits
     return _Design(build_scheme(operator, settings, pilot.scales, summits), pilot.scales.level, domain, operator.layout)
 

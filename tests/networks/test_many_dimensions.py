@@ -46,7 +46,7 @@ def heat(terminal, dim):
 def test_a_chain_of_300_coordinates_is_solved_and_stored():
     solution = ats.solve(heat(lambda x: (x.diff() + 1).sin().sum(1), 300), shards=0, steps=200, verify=False, out="run")
     assert solution.summary["value"] == pytest.approx(299 * math.sin(1) / math.e, rel=1e-4)
-    assert ats.load("run")(0.0, torch.zeros(1, 1000)) == pytest.approx(solution.summary["value"], rel=1e-6)
+    assert ats.load("run")(0.0, torch.zeros(1, 300)) == pytest.approx(solution.summary["value"], rel=1e-6)
 
 
 def test_a_function_whose_every_unit_reads_every_coordinate_falls_to_gradient_descent():

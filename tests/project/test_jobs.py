@@ -1,4 +1,4 @@
-"""The files under jobs/ agree with the command line and with one another. No cluster runs them here."""
+"""The files under jobs/ agree with the command line and with one another."""
 
 import os
 import shlex

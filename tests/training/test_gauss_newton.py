@@ -124,6 +124,14 @@ def test_a_short_run_solves_other_kinds_too(kind):
     assert ats.solve(build(), steps=steps, **QUICK).relative_error < 1e-2
 
 
+def test_progress_shows_an_estimate_that_changes_nothing(monkeypatch, capsys):
+    monkeypatch.setattr("ats_ray._training.recorder._GLANCE_SECONDS", 0)
+    equation = ats.Parabolic(x0=[0.0], horizon=1.0, diffusion=1.0, terminal=lambda x: x[:, 0].abs())
+    silent, watched = (ats.solve(equation, shards=0, steps=60, verify=False, progress=on) for on in (False, True))
+    assert 0 < float(capsys.readouterr().err.split("estimated error ")[1].split()[0]) < 0.1
+    assert watched.value == silent.value
+
+
 def test_the_middle_of_a_ball_is_learnt_although_no_uniform_point_comes_near_it():
     assert ats.solve(suite.two_body(40)[0], steps=60, **QUICK).relative_error < 1e-4
 
