@@ -75,11 +75,11 @@ def same_weights(*folders: Path) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--seed", type=int, default=0, help="of the kills")
     parser.add_argument("--solver", choices=["default", "soap"], default="default")
     options = parser.parse_args()
-    flags = ["black-scholes", "--set=dim=10", "--points=1024", f"--steps={options.steps}", "--no-verify"]
+    flags = ["hjb", "--set=dim=10", "--points=1024", f"--steps={options.steps}", "--no-verify"]
     flags += ["--width=16"] * (options.solver == "soap")
     rng, total, lines = random.Random(options.seed), 0, []
     with tempfile.TemporaryDirectory() as scratch, private_cluster(2, 2) as cluster:

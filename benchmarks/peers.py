@@ -63,7 +63,7 @@ PEERS: dict[str, list[tuple[str, float, dict]]] = {
         (
             "deep BSDE",
             1e-4,
-            _BSDE | {"times": 20, "rate": 3e-3, "value_rate": 0.02, "steered": True, "half_life": 1000},
+            _BSDE | {"times": 40, "rate": 3e-3, "value_rate": 0.02, "steered": True, "half_life": 1000},
         ),
     ],
     "call_book": [
