@@ -14,7 +14,7 @@ from ats_ray._networks.weights import set_weights
 from ats_ray._sampling.parts import Offer
 from ats_ray._sampling.shard import Shard
 from ats_ray._storage.code import unpack
-from ats_ray._training.learner import Report
+from ats_ray._storage.history import Report
 from ats_ray._training.sums import Partial, as_arrays
 from ats_ray._training.worker_group import make_assembler, make_learner
 from ats_ray.actors.dealing import Extent, routes, with_extent

@@ -16,8 +16,7 @@ from ats_ray._checks.misses import Misses, in_float64
 from ats_ray._checks.result import Verification
 from ats_ray._checks.stopping import should_stop
 from ats_ray._checks.survey import survey
-from ats_ray._checks.walks import Spread as Spread
-from ats_ray._checks.walks import in_process as in_process
+from ats_ray._checks.walks import Spread
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 from ats_ray._planning.pilot import Scales

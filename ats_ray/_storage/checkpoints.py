@@ -32,7 +32,7 @@ class Progress(NamedTuple):
 
     round: int
     history: History
-    report: Any = None
+    report: Any = None  # a Report, or a handle to one
 
 
 class Found(NamedTuple):

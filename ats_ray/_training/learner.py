@@ -4,7 +4,6 @@ import copy
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,26 +11,10 @@ import torch
 from ats_ray._base.point_sets import Piece, PointSet
 from ats_ray._networks.weights import get_weights, set_weights
 from ats_ray._planning.plan import Plan
+from ats_ray._storage.history import Report
 from ats_ray._training.sums import Helpers
 
 _SPREAD_SAMPLE = 1024
-
-
-class Report(NamedTuple):
-    """One round, as the history records it. `spent` is the share of the budget."""
-
-    step: int
-    spent: float
-    seconds: float
-    interior_loss: float
-    boundary_loss: float
-    learning_rate: float
-    spread: float
-    effective_size: float
-    train_seconds: float
-    wait_seconds: float
-    sample_seconds: float
-    fault: str | None = None
 
 
 class Learner:

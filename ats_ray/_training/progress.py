@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ats_ray._training.learner import Report
+from ats_ray._storage.history import Report
 from ats_ray._training.recorder import Watcher
 
 _LINES = 10

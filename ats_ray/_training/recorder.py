@@ -13,10 +13,9 @@ from ats_ray._checks.exact import TestSet
 from ats_ray._networks.weights import set_weights
 from ats_ray._planning.plan import Plan
 from ats_ray._storage.folder import RunFolder
-from ats_ray._storage.history import History, append_round
+from ats_ray._storage.history import History, Report, append_round
 from ats_ray._storage.snapshots import SnapshotJob
 from ats_ray._training import tolerance
-from ats_ray._training.learner import Report
 from ats_ray._training.worker_group import Handle, Points, WorkerGroup, spread_over
 
 _ERROR_CHECKS, _SNAPSHOTS = 50, 5  # over the whole budget
