@@ -18,8 +18,8 @@ from ats_ray._checks.corrections import Corrections
 from ats_ray._checks.estimate import estimate_error
 from ats_ray._checks.exact import exact_values, region_points
 from ats_ray._checks.misses import Misses
+from ats_ray._checks.spread import in_process
 from ats_ray._checks.survey import survey
-from ats_ray._checks.walks import in_process
 from ats_ray._equations.operator import Operator
 
 SHORT, POOR = {"steps": 60}, {"steps": 1, "width": 16}

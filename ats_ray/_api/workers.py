@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 
 from ats_ray._base.machine import usable_bytes, usable_cores
-from ats_ray._checks.walks import Spread, in_process
+from ats_ray._checks.spread import Spread, in_process
 from ats_ray._networks.base import Network
 from ats_ray._planning.memory import require_memory
 from ats_ray._planning.plan import Plan

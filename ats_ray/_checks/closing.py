@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from ats_ray._checks.result import Verification
+from ats_ray._checks.spread import Spread
 from ats_ray._checks.verification import check
-from ats_ray._checks.walks import Spread
 from ats_ray._networks.base import Network
 from ats_ray._planning.plan import Plan
 

@@ -11,8 +11,9 @@ from ats_ray._checks.misses import Misses
 from ats_ray._checks.remainder import remainder
 from ats_ray._checks.scouts import Finding, find_tilts
 from ats_ray._checks.splitting import quadratic_cost, split
+from ats_ray._checks.spread import Spread
 from ats_ray._checks.survey import Survey
-from ats_ray._checks.walks import Part, Spread, Walks
+from ats_ray._checks.walks import Part, Walks
 
 _UNSEEN = 0.004  # a share of the paths that is too small for the estimated error to see
 _NODES, _DEAR_RESIDUALS, _LEAST_PATHS = 32, 8, 128

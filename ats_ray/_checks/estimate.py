@@ -14,8 +14,8 @@ from ats_ray._checks.exact import region_points
 from ats_ray._checks.grid_error import MOST_DIMENSIONS, norms_by_grid
 from ats_ray._checks.misses import Misses, in_float64
 from ats_ray._checks.path_error import Norms, norms_by_paths
+from ats_ray._checks.spread import Spread
 from ats_ray._checks.survey import survey
-from ats_ray._checks.walks import Spread
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 from ats_ray._planning.pilot import Scales

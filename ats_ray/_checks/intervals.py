@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ats_ray._checks.walks import REFINEMENT, Part, Samples, Spread, Walks
+from ats_ray._checks.spread import Spread
+from ats_ray._checks.walks import REFINEMENT, Part, Samples, Walks
 from ats_ray._checks.weights import fault
 
 _LEAST_PART, _MOST_PART = 1024, 4096

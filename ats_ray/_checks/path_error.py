@@ -14,9 +14,10 @@ from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._checks.misses import Misses
+from ats_ray._checks.spread import Spread
 from ats_ray._checks.stopping import StoppedWalks
 from ats_ray._checks.survey import Survey
-from ats_ray._checks.walks import Part, Samples, Spread, Walks
+from ats_ray._checks.walks import Part, Samples, Walks
 from ats_ray._checks.weights import fault
 
 _NODES, _RESIDUALS, _FAINT = 24, 8, 0.01

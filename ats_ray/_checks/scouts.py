@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ats_ray._base.noise import Noise, Stream
+from ats_ray._checks.spread import Spread
 from ats_ray._checks.tilts import Tilt
-from ats_ray._checks.walks import Part, Spread, Walks
+from ats_ray._checks.walks import Part, Walks
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 

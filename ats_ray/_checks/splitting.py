@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ats_ray._base.noise import Noise, Stream
 from ats_ray._checks.intervals import Interval
-from ats_ray._checks.walks import Spread
+from ats_ray._checks.spread import Spread
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 

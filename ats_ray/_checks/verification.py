@@ -14,9 +14,9 @@ from ats_ray._checks.estimate import estimate_error, warn_if_poor
 from ats_ray._checks.exact import region_points
 from ats_ray._checks.misses import Misses, in_float64
 from ats_ray._checks.result import Verification
+from ats_ray._checks.spread import Spread
 from ats_ray._checks.stopping import should_stop
 from ats_ray._checks.survey import survey
-from ats_ray._checks.walks import Spread
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
 from ats_ray._planning.pilot import Scales

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,9 +17,6 @@ from ats_ray._checks.tilts import Pushes, Tilt
 from ats_ray._equations.diffusion import Sigma
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
-
-# Runs task(network, part) for each part, here or on shards.
-Spread = Callable[[Callable[[Network, Any], Any], Sequence[Any]], list[Any]]
 
 REFINEMENT = 4  # each level's steps are this much shorter than the last's
 _MOST_CROWDED, _MOST_TO_HORIZON, _MOST_TO_WALL = 512, 2048, 8192  # nodes
@@ -52,11 +49,6 @@ class Samples(NamedTuple):
     @classmethod
     def join(cls, parts: Sequence["Samples"]) -> "Samples":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def in_process(network: Network) -> Spread:
-    """Run every part here."""
-    return lambda task, parts: [task(network, part) for part in parts]
 
 
 @dataclass(frozen=True)

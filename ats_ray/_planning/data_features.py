@@ -6,6 +6,7 @@ those vary, and measures of where a point lies in its region.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -176,6 +177,17 @@ def _of_holes_and_corners(operator: Operator, pilot: Pilot) -> Iterator[tuple[Ca
 
         yield (lambda x: ((x[:, None, :2] - places) * squares(x)[..., None].rsqrt()).flatten(1)), False
         yield (lambda x: squares(x) ** (powers / 2)), True
+    if weak := geometry.weak_corners(operator, pilot):
+        yield partial(_corner_terms, *weak), True
+
+
+def _corner_terms(places: Tensor, frames: Tensor, powers: Tensor, x: Tensor) -> Tensor:
+    """The real part of (z^p − z²)/(p − 2) at each corner. At a right angle, that tends to z² ln z."""
+    along, across = (x @ frames[:, k].T - (places * frames[:, k]).sum(1) for k in (0, 1))
+    along, powers = along + _CORNER, torch.where((powers - 2).abs() < 1e-3, 2.001, powers)
+    squares = along.square() + across.square()
+    angle = 2 * torch.atan(across / (squares.sqrt() + along + _CORNER**3))  # finite behind the corner too
+    return (squares ** (powers / 2) * (powers * angle).cos() - along.square() + across.square()) / (powers - 2)
 
 
 def _layers(operator: Operator, pilot: Pilot, points: Tensor, sides: Tensor) -> Iterator[tuple[int, int, float]]:

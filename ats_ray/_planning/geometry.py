@@ -13,6 +13,8 @@ from ats_ray._planning.pilot import Pilot
 
 _MOST_CORNERS, _MOST_ROUND = 4, 6
 _JUMP, _CLOSE = 0.2, 0.05  # of the size of u, between points of the boundary that lie within this many spreads
+_MOST_VERTICES, _BEARINGS, _MOST_UNEVEN, _AGREED = 24, 2880, 30, 1e-3
+_LEAST_POWER, _MOST_POWER = 1.1, 2.9  # a flatter corner is hardly one, and a sharper one leaves u smooth enough
 _AT_CORNERS, _AT_MIXED, _NO_VALUE = 2 / 3, 1 / 2, 1e30
 
 
@@ -52,8 +54,7 @@ def sharp_corners(operator: Operator, pilot: Pilot) -> tuple[Tensor, Tensor]:
     if operator.layout.axes != 2:
         return torch.zeros(0, 2), torch.zeros(0)
     domain, spread = _domain(operator), max(pilot.scales.spread[:2])
-    vertices = torch.tensor(np.array([v for shape in _shapes(domain) for v in _vertices(shape)]).reshape(-1, 2))
-    turn = torch.arange(16, dtype=torch.float64) * (math.pi / 8) + 0.1
+    vertices, turn = _all_vertices(domain), torch.arange(16, dtype=torch.float64) * (math.pi / 8) + 0.1
 
     def eighths_of_pi(places: Tensor) -> Tensor:
         around = places[:, None] + 1e-3 * spread * torch.stack([turn.cos(), turn.sin()], 1)
@@ -68,6 +69,50 @@ def sharp_corners(operator: Operator, pilot: Pilot) -> tuple[Tensor, Tensor]:
             found += [(place, _AT_MIXED if mixed else _AT_CORNERS)] * (not mixed or int(eighths_of_pi(place[None])) > 5)
     places, powers = zip(*found[:_MOST_CORNERS], strict=True) if found else ((), ())
     return torch.stack(places) if found else vertices[:0], torch.tensor(powers, dtype=torch.float64)
+
+
+def weak_corners(operator: Operator, pilot: Pilot) -> tuple[Tensor, ...]:
+    """The outward corners between Dirichlet walls of a plane domain, at which u has a term r^p cos(pθ) with p under 3.
+
+    They come as (k, 2) places, (k, 2, 2) frames in which noise is even and θ is taken from the bisector, and each p.
+    """
+    vertices = _all_vertices(_domain(operator)) if operator.width == operator.layout.axes == 2 else ()
+    found = [
+        (vertex, *wedge)
+        for vertex in (vertices if len(vertices) <= _MOST_VERTICES else ())
+        if (wedge := _wedge(operator, pilot, vertex)) is not None and _is_singular(operator, pilot, vertex, wedge[1])
+    ]
+    return tuple(map(torch.stack, zip(*found, strict=True))) if len(found) <= _MOST_ROUND else ()
+
+
+def _wedge(operator: Operator, pilot: Pilot, vertex: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The frame and the power at a vertex."""
+    x, spread = torch.cat([pilot.points, pilot.boundary]).double(), max(pilot.scales.spread)
+    columns = operator.diffusion(x[(x - vertex).norm(dim=1).argmin()][None]).columns(1)[:, 0].double()
+    root, failed = torch.linalg.cholesky_ex(columns.T @ columns)
+    if failed or not torch.linalg.cond(root) < _MOST_UNEVEN:
+        return None
+    root, turn = root * (spread / root.norm()), (torch.arange(_BEARINGS).double() + 0.5) * (2 * math.pi / _BEARINGS)
+    rays = torch.stack([turn.cos(), turn.sin()], 1)
+    inside = rays[_domain(operator).contains(vertex + _CLOSE * rays @ root.T)]
+    if not _LEAST_POWER < (power := _BEARINGS / (2 * len(inside) + 1e-9)) < _MOST_POWER:
+        return None
+    along, across = torch.nn.functional.normalize(inside.mean(0), dim=0)
+    frame = torch.tensor([[along, across], [-across, along]]) @ root.inverse()
+    behind = torch.nn.functional.normalize((x - vertex) @ frame.T)[:, 0] < -0.9  # where θ jumps
+    return None if behind.any() else (frame, torch.tensor(power, dtype=torch.float64))
+
+
+def _is_singular(operator: Operator, pilot: Pilot, vertex: Tensor, power: Tensor) -> bool:
+    """At a right angle u is smooth if the data agree, as a constant does with a source that vanishes."""
+    near = pilot.boundary[(pilot.boundary - vertex).norm(dim=1).argsort()[:16]]
+    if not (data := operator.boundary(near.double())).fixed.all():
+        return False
+    if abs(power - 2) > 0.02 or data.target.std() > _AGREED * pilot.scales.size:
+        return True
+    x = torch.cat([operator.snap(vertex[None]), pilot.points.double()])
+    source = operator.source(x, data.target[:1].expand(len(x)), None).abs()
+    return bool(source[0] > _AGREED * source[1:].mean())
 
 
 def _breaks(operator: Operator, pilot: Pilot) -> Iterator[tuple[Tensor, bool]]:
@@ -111,6 +156,10 @@ def _planes(shape: Domain) -> list[np.ndarray]:
     edges = np.roll(shape.vertices, -1, 0) - shape.vertices
     normals = edges[:, ::-1] * [1, -1] / np.linalg.norm(edges, axis=1, keepdims=True)
     return [np.append(-normal @ vertex, normal) for normal, vertex in zip(normals, shape.vertices, strict=True)]
+
+
+def _all_vertices(domain: Domain) -> Tensor:
+    return torch.tensor(np.array([v for shape in _shapes(domain) for v in _vertices(shape)]).reshape(-1, 2))
 
 
 def _vertices(shape: Domain) -> list[np.ndarray]:

@@ -16,7 +16,7 @@ from torch import Tensor
 from ats_ray._base.errors import AccuracyWarning, RunError, Stopped
 from ats_ray._checks.closing import closing_check
 from ats_ray._checks.exact import TestSet, exact_values, region_points
-from ats_ray._checks.walks import Spread
+from ats_ray._checks.spread import Spread
 from ats_ray._equations.definitions import Equation
 from ats_ray._networks.base import Network
 from ats_ray._networks.weights import set_weights

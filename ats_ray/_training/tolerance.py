@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ats_ray._checks.estimate import Estimate, estimate_error
-from ats_ray._checks.walks import Spread, in_process
+from ats_ray._checks.spread import Spread, in_process
 from ats_ray._networks.base import Network
 from ats_ray._planning.plan import Plan
 from ats_ray._storage.history import History

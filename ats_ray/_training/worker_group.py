@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ats_ray._base.errors import InputError
-from ats_ray._checks.walks import Spread, in_process
+from ats_ray._checks.spread import Spread, in_process
 from ats_ray._networks.base import Network
 from ats_ray._networks.weights import get_weights, set_weights
 from ats_ray._planning.plan import Plan

@@ -18,4 +18,4 @@ def test_the_checkpointer_reads_a_report_without_torch():
 
 
 def test_learners_and_shards_start_without_the_checks():
-    assert "ats_ray._checks.verification" not in modules_after("import ats_ray.actors.actor_classes")
+    assert "ats_ray._checks.walks" not in modules_after("import ats_ray.actors.actor_classes")

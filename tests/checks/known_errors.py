@@ -5,8 +5,8 @@ import torch
 from ats_ray._checks.estimate import estimate_error
 from ats_ray._checks.exact import TestSet
 from ats_ray._checks.misses import Flat
+from ats_ray._checks.spread import in_process
 from ats_ray._checks.verification import check
-from ats_ray._checks.walks import in_process
 from ats_ray._equations.coefficients import exact_solution
 from ats_ray._equations.operator import Operator
 from ats_ray._networks.base import Network
