@@ -124,11 +124,11 @@ def eager_against_compiled() -> tuple[float, float]:
     """The activation with its derivatives, which is the largest piece of a pass that has no branch on its data."""
     sums, bias = torch.randn(4, 512, 23, dtype=torch.float64), torch.randn(23, dtype=torch.float64)
 
+    forward, backward = _Tanh.forward, _Tanh.backward  # as plain functions, so that both are compiled as one
+
     def both_ways(sums: torch.Tensor) -> Any:
-        result = _Tanh.forward(
-            context := types.SimpleNamespace(needs_input_grad=[True, False, False]), sums, bias, None
-        )
-        return result, _Tanh.backward(context, result)[0]
+        result = forward(context := types.SimpleNamespace(needs_input_grad=[True, False, False]), sums, bias, None)
+        return result, backward(context, result)[0]
 
     began, compiled = time.perf_counter(), torch.compile(both_ways)
     compiled(sums)
