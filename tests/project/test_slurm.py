@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,19 +38,26 @@ ALONE = [name for _, name in socket.if_nameindex()] == ["lo"]  # its daemons lis
 
 
 @pytest.fixture
-def slurm(tmp_path):
+def folder():
+    """Under pytest's own, the paths of Slurm's sockets would be too long."""
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as name:
+        yield Path(name)
+
+
+@pytest.fixture
+def slurm(folder):
     """The environment of a user of the cluster."""
     if not (shutil.which("slurmctld") and ALONE and os.geteuid() == 0):
         pytest.skip("needs Slurm, root, and a network with loopback alone")
     # Slurm resolves no address at all unless the machine has one beside 127.0.0.1.
     subprocess.run(["ip", "address", "replace", "127.0.0.2/8", "dev", "lo"], check=True)
     host = socket.gethostname().split(".")[0]
-    (tmp_path / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=tmp_path))
-    (tmp_path / "munge.key").write_bytes(os.urandom(128))
+    (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder))
+    (folder / "munge.key").write_bytes(os.urandom(128))
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    variables = os.environ | {"SLURM_CONF": str(tmp_path / "slurm.conf"), "PATH": path}
-    files = [f"--{kind}-file={tmp_path}/munge.{kind}" for kind in ("key", "pid", "seed", "log")]
-    munge = ["munged", "--foreground", "--force", f"--socket={tmp_path}/munge.socket", *files]
+    variables = os.environ | {"SLURM_CONF": str(folder / "slurm.conf"), "PATH": path}
+    files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed", "log")]
+    munge = ["munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files]
     with ExitStack() as stack:
         for command in (munge, ["slurmctld", "-D"], ["slurmd", "-D", "-N", "unresolved"]):
             stack.callback(stack.enter_context(subprocess.Popen(command, env=variables)).terminate)

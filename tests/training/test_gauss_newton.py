@@ -15,6 +15,7 @@ from support import plan_for
 import ats_ray as ats
 from ats_ray._training.gauss_newton import GaussNewtonLearner
 from ats_ray._training.normal_equations import Assembler
+from ats_ray._training.sums import as_arrays
 
 QUICK = {"shards": 0, "points": 1024, "verify": False}
 
@@ -182,7 +183,7 @@ class InProcess:
         return min(most, len(self.assemblers))
 
     def ask(self, request, shares):
-        return lambda: [each(request, share, self.pieces) for each, share in zip(self.assemblers, shares, strict=False)]
+        return lambda _: {k: as_arrays(self.assemblers[k](request, share, self.pieces)) for k, share in shares.items()}
 
 
 def test_the_weights_are_the_same_however_many_share_the_work(monkeypatch):
