@@ -36,7 +36,12 @@ def main() -> int:
         sys.exit(f"Error: Something already listens at {given.address}; submit the job again.")
     role = [f"--address={given.address}"] if given.rank else ["--head", f"--port={port}", "--include-dashboard=false"]
     start = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", f"--num-cpus={given.cpus}"]
-    node = subprocess.Popen([*start, *role, *_FREE_PORTS], stdout=subprocess.DEVNULL)
+    # In the usual folder, Ray would leave this cluster's address for the user's next ray.init to find. A job's TMPDIR
+    # is often too long for a socket.
+    own = os.path.join(os.environ.get("RAY_TMPDIR", "/tmp"), f"ats-ray-{os.environ.get('SLURM_JOB_ID', os.getpid())}")
+    node = subprocess.Popen(
+        [*start, *role, *_FREE_PORTS], stdout=subprocess.DEVNULL, env=os.environ | {"RAY_TMPDIR": own}
+    )
     try:
         if given.rank:
             return _serve(node, host, port)

@@ -70,7 +70,9 @@ def test_a_job_runs_on_all_its_cores_and_finishes(slurm, tmp_path):
     (tmp_path / "run.toml").write_text('problem = "hjb"\nsteps = 40\nverify = false\n[set]\ndim = 4\n')
     sizes = ["--nodes=1", "--cpus-per-task=3", f"--output={tmp_path}/job.log"]
     job = ["sbatch", "--wait", *sizes, ROOT / "jobs" / "slurm.sh", tmp_path / "run.toml", tmp_path / "my run"]
-    assert subprocess.run(job, env=slurm, timeout=200).returncode == 0, (tmp_path / "job.log").read_text()
+    done = subprocess.run(job, env=slurm | {"TMPDIR": str(tmp_path)}, timeout=200)
+    assert done.returncode == 0, (tmp_path / "job.log").read_text()
+    assert not (tmp_path / "ray" / "ray_current_cluster").exists()  # a later ray.init would try to join it
     result = json.loads((tmp_path / "my run" / "result.json").read_text())
     assert (result["status"], result["shards"]) == ("finished", 2)
     assert result["relative_error"] < 0.01
