@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import ray
 
@@ -38,9 +39,9 @@ def main() -> int:
     start = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", f"--num-cpus={given.cpus}"]
     # In the usual folder, Ray would leave this cluster's address for the user's next ray.init to find. A job's TMPDIR
     # is often too long for a socket.
-    own = os.path.join(os.environ.get("RAY_TMPDIR", "/tmp"), f"ats-ray-{os.environ.get('SLURM_JOB_ID', os.getpid())}")
+    own = Path(os.environ.get("RAY_TMPDIR", "/tmp"), f"ats-ray-{os.environ.get('SLURM_JOB_ID', os.getpid())}")
     node = subprocess.Popen(
-        [*start, *role, *_FREE_PORTS], stdout=subprocess.DEVNULL, env=os.environ | {"RAY_TMPDIR": own}
+        [*start, *role, *_FREE_PORTS], stdout=subprocess.DEVNULL, env=os.environ | {"RAY_TMPDIR": str(own)}
     )
     try:
         if given.rank:
