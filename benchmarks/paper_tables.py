@@ -61,6 +61,8 @@ def measure(cell: Cell) -> Row:
     else:
         flags = VARIANTS[cell.variant] | READINGS[cell.reading] | {"steps": cell.steps, "seed": cell.seed}
         flags |= {"shards": 0, "verify": False}
+        if flags.get("sampler") == "plain":  # which selects nothing
+            flags.pop("selection", None)
         parameters = {"dim": cell.dim} if cell.example > 1 else {}
         request = read_request(str(JOBS / f"example{cell.example}.toml"), parameters, flags, None)
         solution = ats.solve(ats.problem(request.problem, **request.parameters), out=folder, **request.options.given())
