@@ -137,9 +137,8 @@ class Units(nn.Module):
             return main * heat + top, heat, main
         count = len(_TEMPERATURES)
         copies, temperatures = join([scaled] * count), z.value.new_tensor(_TEMPERATURES)
-        if self.count <= (
-            VAST if context.degree else NARROW
-        ):  # these let a soft maximum tell which units are the more volatile
+        # Handicaps let a soft maximum tell which units are the more volatile.
+        if self.count <= (VAST if context.degree else NARROW):
             copies = copies + context.tape.dense(
                 context.places[f"{self.name}.handicaps"], context.clock.polynomials[:1]
             )

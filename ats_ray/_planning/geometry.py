@@ -11,7 +11,7 @@ from ats_ray._equations.domains import Ball, Box, Domain, Polygon, Sector
 from ats_ray._equations.operator import Operator
 from ats_ray._planning.pilot import Pilot
 
-_MOST_CORNERS, _MOST_ROUND = 4, 6
+_MOST_CORNERS, _MOST_WEAK_CORNERS, _MOST_ROUND = 4, 6, 6
 _JUMP, _CLOSE = 0.2, 0.05  # of the size of u, between points of the boundary that lie within this many spreads
 _MOST_VERTICES, _BEARINGS, _MOST_UNEVEN, _AGREED = 24, 2880, 30, 1e-3
 _LEAST_POWER, _MOST_POWER = 1.1, 2.9  # a flatter corner is hardly one, and a sharper one leaves u smooth enough
@@ -82,7 +82,7 @@ def weak_corners(operator: Operator, pilot: Pilot) -> tuple[Tensor, ...]:
         for vertex in (vertices if len(vertices) <= _MOST_VERTICES else ())
         if (wedge := _wedge(operator, pilot, vertex)) is not None and _is_singular(operator, pilot, vertex, wedge[1])
     ]
-    return tuple(map(torch.stack, zip(*found, strict=True))) if len(found) <= _MOST_ROUND else ()
+    return tuple(map(torch.stack, zip(*found, strict=True))) if len(found) <= _MOST_WEAK_CORNERS else ()
 
 
 def _wedge(operator: Operator, pilot: Pilot, vertex: Tensor) -> tuple[Tensor, Tensor] | None:
